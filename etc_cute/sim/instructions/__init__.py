@@ -1,0 +1,23 @@
+"""One file for each family of instructions. Importing a file registers its decoders."""
+
+from etc_cute.sim.instructions import (  # noqa: F401
+    async_copy,
+    atomic,
+    barrier,
+    bits,
+    bulk_copy,
+    collective,
+    compare,
+    convert,
+    fence,
+    floating,
+    integer,
+    load_store,
+    matrix,
+    mbarrier,
+    move,
+    tcgen05,
+)
+from etc_cute.sim.instructions.control import branch
+
+__all__ = ["branch"]

@@ -1,0 +1,113 @@
+"""A launch's arguments, laid out in the kernel's parameter space and in global memory."""
+
+from __future__ import annotations
+
+import numbers
+import struct
+from collections.abc import Iterable, Mapping, Sequence
+
+import torch
+
+from etc_cute.sim.decode import literal
+from etc_cute.sim.errors import SimulationError
+from etc_cute.sim.lanes import ones
+from etc_cute.sim.memory import RANGES, WINDOWS, Buffer, GlobalMemory, Space, extent
+from etc_cute.sim.parse import TYPE_BITS, Variable
+from etc_cute.sim.program import Program
+from etc_cute.sim.tensor_map import MAP_ALIGNMENT, MAP_BYTES, TensorMap
+
+Argument = torch.Tensor | Buffer | TensorMap | int | float
+_FLOAT_FORMATS = {2: "<e", 4: "<f", 8: "<d"}
+_POINTER_BYTES = 8
+
+
+class Arguments:
+    def __init__(
+        self,
+        program: Program,
+        args: Sequence[Argument],
+        memory: Iterable[Buffer | torch.Tensor],
+        tensor_maps: Mapping[int, TensorMap],
+    ) -> None:
+        params = program.kernel.params
+        if len(args) != len(params):
+            raise SimulationError(f"{program.kernel.name} has {len(params)} parameters, not {len(args)}")
+        memory = list(memory)
+        self._buffers = list(dict.fromkeys(item for item in (*args, *memory) if isinstance(item, Buffer)))
+        self._extents = {extent(buffer.tensor) for buffer in self._buffers}
+        self.tensor_maps = dict(tensor_maps)  # by generic address
+
+        self.params = Space.poisoned("param", 0, program.param_bytes)
+        for index, (param, arg) in enumerate(zip(params, args, strict=True)):
+            address = program.addresses[param]
+            _fill(self.params, address, self._encode(f"args[{index}]", arg, param, address))
+        for index, item in enumerate(memory):
+            if not isinstance(item, Buffer):
+                self._reach(item, f"memory[{index}]")
+        for address, tensor_map in tensor_maps.items():
+            self._reach(tensor_map.tensor, f"the tensor of the map at {address:#x}")
+
+        self.constants = Space.poisoned("const", 0, program.const_bytes)
+        for variable in program.variables("const"):
+            _fill(self.constants, program.addresses[variable], _initial_bytes(variable))
+        self.registers = program.slots.initial.copy()
+        for variable, slot in program.slots.globals.items():
+            data = torch.tensor(list(_initial_bytes(variable)), dtype=torch.uint8)
+            self.registers[slot] = self._reach(data, variable.name)
+
+        self.memory = GlobalMemory(self._buffers)
+        for address in tensor_maps:
+            if address % MAP_ALIGNMENT or not self.memory.holds(address, RANGES[MAP_BYTES]):
+                raise SimulationError(
+                    f"the tensor map at {address:#x} must be {MAP_ALIGNMENT}-byte aligned and inside a buffer"
+                )
+
+    def _reach(self, tensor: torch.Tensor, name: str) -> int:
+        buffer = Buffer(tensor, name)
+        if extent(tensor) not in self._extents:
+            self._extents.add(extent(tensor))
+            self._buffers.append(buffer)
+        return tensor.data_ptr()
+
+    def _encode(self, name: str, arg: Argument, param: Variable, address: int) -> bytes:
+        mismatch = SimulationError(
+            f"{name} ({arg if isinstance(arg, numbers.Real) else type(arg).__name__}) does not fit "
+            f"{param.name}, a .{param.type} parameter of {param.size} bytes"
+        )
+        if isinstance(arg, TensorMap):
+            self._reach(arg.tensor, name)
+            if param.size == MAP_BYTES:
+                self.tensor_maps[WINDOWS["param"] + address] = arg
+                return bytes(MAP_BYTES)
+            home, name = torch.zeros(MAP_BYTES, dtype=torch.uint8), f"the tensor map of {name}"
+            self.tensor_maps[home.data_ptr()] = arg
+            arg = home
+        if isinstance(arg, Buffer | torch.Tensor):
+            if param.size != _POINTER_BYTES or param.type == "f64":
+                raise mismatch
+            pointer = self._reach(arg.tensor if isinstance(arg, Buffer) else arg, name)
+            return pointer.to_bytes(_POINTER_BYTES, "little")
+        if isinstance(arg, numbers.Integral) and param.type[0] != "f":
+            bits = param.size * 8
+            if param.size > _POINTER_BYTES or not -(1 << bits - 1) <= int(arg) < 1 << bits:
+                raise mismatch
+            return (int(arg) & ones(bits)).to_bytes(param.size, "little")
+        if not isinstance(arg, numbers.Real) or param.type[0] not in "fb" or param.size not in _FLOAT_FORMATS:
+            raise mismatch
+        return struct.pack(_FLOAT_FORMATS[param.size], arg)
+
+
+def _fill(space: Space, address: int, data: bytes) -> None:
+    space.scalars[1][address : address + len(data)] = data
+
+
+def _initial_bytes(variable: Variable) -> bytes:
+    data = b""
+    for text in variable.initial:
+        value = literal(text, variable.type)
+        if value is None:
+            raise SimulationError(
+                f"the simulator cannot initialise {variable.name} with {text}", "unsupported"
+            )
+        data += value.to_bytes(TYPE_BITS[variable.type] // 8, "little")
+    return data.ljust(variable.size, b"\0")

@@ -1,0 +1,65 @@
+"""An SM, and a CTA that lives on it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from etc_cute.sim.barriers import NAMED_BARRIERS, MBarrier, NamedBarrier
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.lanes import WARP
+from etc_cute.sim.memory import Space
+from etc_cute.sim.program import SHARED_START
+from etc_cute.sim.tensor_memory import Columns, TensorMemory
+from etc_cute.sim.warp import Warp
+
+if TYPE_CHECKING:
+    from etc_cute.sim.groups import Copy
+    from etc_cute.sim.machine import Machine
+
+
+class Sm:
+    def __init__(self, index: int) -> None:
+        self.index: int = index
+        self.columns = Columns()
+
+
+class Cta:
+    def __init__(self, machine: Machine, index: int, sm: Sm) -> None:
+        self.machine = machine
+        self.index = index
+        self.sm: Sm = sm
+        self.shared = Space.poisoned(
+            "shared", SHARED_START, machine.program.dynamic_shared + machine.shared_bytes
+        )
+        self.tmem = TensorMemory(sm.columns)
+        self.barriers = [NamedBarrier(self, number) for number in range(NAMED_BARRIERS)]
+        self.mbarriers: dict[int, MBarrier] = {}
+        self.bulk_copies: dict[Copy, bool] = {}  # in flight; True for one that writes shared memory
+        self.warps = [Warp(self, index) for index in range(-(-machine.threads // WARP))]
+        self.running = len(self.warps)
+
+    def mbarrier(self, address: int) -> MBarrier:
+        try:
+            return self.mbarriers[address]
+        except KeyError:
+            place = self.machine.report.address(self.shared, address)
+            raise Fault("protocol", f"no mbarrier is initialised at {place}") from None
+
+    def retire(self, warp: Warp) -> None:
+        self.running -= 1
+        for barrier in self.barriers:
+            if barrier.arrived:
+                barrier.release_if_complete()
+        if self.running:
+            return
+        report = self.machine.report
+        for copy, writes_shared in self.bulk_copies.items():
+            if writes_shared or not copy.has_read:
+                fault = Fault("protocol", "the CTA exited while this copy was still using its shared memory")
+                raise report.finding(fault, copy.warp, copy.site, copy.marks)
+        for start, (count, owner, site) in self.tmem.allocations.items():
+            fault = Fault(
+                "protocol", f"the CTA exited with TMEM columns {start}-{start + count - 1} allocated"
+            )
+            raise report.finding(fault, owner, site)
+        self.machine.retire(self)

@@ -1,0 +1,105 @@
+"""Asynchronous operations, and the groups through which a thread waits for them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from etc_cute.sim.decode import Instruction
+    from etc_cute.sim.warp import Warp
+
+
+class Copy:
+    """One instruction's asynchronous copy. It reads, writes and signals when the schedule says."""
+
+    __slots__ = ("_data", "_read", "_write", "done", "has_read", "lanes", "marks", "on_done", "site", "warp")
+
+    def __init__(
+        self, warp: Warp, site: Instruction, read: Callable[[], Any], write: Callable[[Any], None]
+    ) -> None:
+        self.warp, self.site, self.lanes, self.marks = warp, site, warp.active, warp.marks
+        self._read, self._write = read, write
+        self._data = None
+        self.has_read = self.done = False
+        self.on_done: list[Callable[[], None]] = []
+        warp.effects += 1
+        machine = warp.machine
+        read_at, write_at, done_at = machine.schedule.copy_times()
+        if read_at == done_at:
+            machine.at(machine.now + done_at, self._all_at_once)
+        else:
+            machine.at(machine.now + read_at, self._do_read)
+            machine.at(machine.now + write_at, self._do_write)
+            machine.at(machine.now + done_at, self._finish)
+
+    def _all_at_once(self) -> None:
+        self._write(self._read())
+        self.has_read = True
+        self._finish()
+
+    def _do_read(self) -> None:
+        self._data = self._read()
+        self.has_read = True
+        if type(self.warp.waiting) is Groups:
+            self.warp.wake()
+
+    def _do_write(self) -> None:
+        self._write(self._data)
+        self._data = None
+
+    def _finish(self) -> None:
+        self.done = True
+        warp = self.warp
+        for signal in self.on_done:
+            warp.machine.report.attribute(signal, warp, self.site, self.marks)
+        if type(warp.waiting) is Groups:
+            warp.wake()
+
+
+Share = tuple[Copy, int]  # a copy, and some of the lanes that issued it
+
+
+class Groups:
+    """The async-groups of one kind of all of a warp's lanes. Each lane counts only its own groups."""
+
+    def __init__(self) -> None:
+        self.open: list[Share] = []
+        self.closed: list[tuple[int, list[Share]]] = []  # oldest first, with the lanes that committed
+
+    def add(self, copy: Copy) -> None:
+        self.open.append((copy, copy.lanes))
+
+    def commit(self, lanes: int) -> None:
+        self.closed.append((lanes, _restrict(self.open, lanes)))
+        self.open = _restrict(self.open, ~lanes)
+
+    def all_of(self, lanes: int) -> list[Share]:
+        return _restrict([share for _, shares in self.closed for share in shares] + self.open, lanes)
+
+    def wait(self, warp: Warp, keep: int, *, only_reads: bool = False) -> list[Share] | None:
+        """What the active lanes committed before their last `keep` groups, or None if it is not finished."""
+        newer = [warp.active] + [0] * keep  # newer[n]: the lanes with at least n groups after this one
+        due: list[Share] = []
+        remaining = []
+        for lanes, shares in reversed(self.closed):
+            old = lanes & newer[keep]
+            due += _restrict(shares, old)
+            if lanes != old:
+                remaining.append((lanes & ~old, _restrict(shares, ~old)))
+            for n in range(keep, 0, -1):
+                newer[n] |= newer[n - 1] & lanes
+        if not all(copy.has_read if only_reads else copy.done for copy, _ in due):
+            return None
+        self.closed = remaining[::-1]
+        if only_reads and due:
+            # Their writes remain to be waited for, as one group older than all the rest.
+            self.closed.insert(0, (warp.active & newer[keep], due))
+        return due
+
+    def describe(self, warp: Warp) -> str:
+        return "its asynchronous copies"
+
+
+def _restrict(shares: list[Share], lanes: int) -> list[Share]:
+    return [(copy, mine & lanes) for copy, mine in shares if mine & lanes]

@@ -1,0 +1,73 @@
+"""bar and barrier."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from typing import TYPE_CHECKING
+
+from etc_cute.sim.barriers import NAMED_BARRIERS
+from etc_cute.sim.decode import Instruction, Registers, instruction
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.instructions.collective import teams
+from etc_cute.sim.instructions.common import uniform
+from etc_cute.sim.lanes import FULL, PREDICATE
+
+if TYPE_CHECKING:
+    from etc_cute.sim.warp import Warp
+
+
+@instruction("bar.warp.sync")
+def warp_barrier(i: Instruction) -> None:
+    m = i.source(0, "b32")
+
+    def gate(w: Warp, r: Registers) -> bool:
+        if w.passed and w.has_passed():
+            return True
+        members = r[m]
+        if type(members) is not int or members != w.active:
+            members = functools.reduce(operator.or_, teams(w, members))
+            if not w.meet(members, ("warp", members)):
+                return False
+        return True
+
+    i.gate = gate
+
+
+@instruction("bar", "barrier")
+def cta_barrier(i: Instruction) -> None:
+    i.take("cta")
+    mode, aligned = i.need("sync", "arrive", "red"), i.flag("aligned") or i.name == "bar"
+    reduces = mode == "red"
+    a = i.source(int(reduces), "u32")
+    b = i.source(1 + reduces, "u32") if i.has(1 + 2 * reduces) or mode == "arrive" else None
+    if reduces:
+        reduction = i.need("popc", "and", "or")
+        d = i.result(i.type("u32" if reduction == "popc" else "pred")[1])
+        c, flip = i.predicate(len(i.operands) - 1)
+
+    def finish(r: Registers, votes: int, voters: int) -> None:
+        holds = votes == voters if reduction == "and" else votes > 0
+        r[d] = FULL * holds if i.slots.bits[d] == PREDICATE else votes
+
+    def gate(w: Warp, r: Registers) -> bool:
+        if w.barrier is None and not (w.passed and w.has_passed()):
+            number = uniform(w, r[a], "the barrier")
+            if number >= NAMED_BARRIERS:
+                raise Fault("protocol", f"there is no barrier {number}")
+            if w.active != w.live and not (
+                w.aligned(i) if aligned else w.gather(FULL, i) if reduces else w.meet(FULL, ("cta", number))
+            ):
+                return False
+            barrier = w.cta.barriers[number]
+            if reduces:
+                barrier.votes += ((r[c] ^ flip) & w.active).bit_count()
+                barrier.voters += w.active.bit_count()
+            threads = None if b is None else uniform(w, r[b], "the barrier's thread count")
+            barrier.arrive(
+                w, threads, waits=mode != "arrive", reduce=functools.partial(finish, r) if reduces else None
+            )
+            w.has_passed()
+        return w.barrier is None or w.sleep(w.barrier)
+
+    i.gate = gate

@@ -1,0 +1,169 @@
+"""What several families of instructions share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from etc_cute.sim.decode import Instruction, Op, Registers
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.lanes import (
+    FULL,
+    INDICES,
+    UNSIGNED,
+    Value,
+    active_values,
+    first_lane,
+    from_active,
+    ones,
+    signed,
+)
+from etc_cute.sim.memory import LANE_PATTERNS, UNIFORM_PATTERNS, WINDOW_SHIFT, WINDOWS, Pattern, Space
+from etc_cute.sim.parse import TYPE_BITS
+
+if TYPE_CHECKING:
+    from etc_cute.sim.warp import Warp
+
+Place = tuple[Space, int, Pattern]  # the pattern counts from the int
+Locator = Callable[["Warp", Registers], Place]
+
+SHARED = ("shared", "shared::cta", "shared::cluster")  # one space, while a cluster is one CTA
+SCOPES = ("cta", "cluster", "gpu", "sys")
+EVICTION_PRIORITIES = ("evict_normal", "evict_unchanged", "evict_first", "evict_last")
+_WINDOW_NAMES = {start >> WINDOW_SHIFT: name for name, start in WINDOWS.items()}
+
+
+def apply(d: int, sources: list[int], fn: Callable[..., Value]) -> Op:
+    """An instruction that is a function of its sources' values, whether ints or arrays."""
+    a, b, c = (*sources, 0, 0)[:3]
+
+    def unary(w: Warp, r: Registers) -> None:
+        r[d] = fn(r[a])
+
+    def binary(w: Warp, r: Registers) -> None:
+        r[d] = fn(r[a], r[b])
+
+    def ternary(w: Warp, r: Registers) -> None:
+        r[d] = fn(r[a], r[b], r[c])
+
+    def any_number(w: Warp, r: Registers) -> None:
+        r[d] = fn(*[r[slot] for slot in sources])
+
+    return {1: unary, 2: binary, 3: ternary}.get(len(sources), any_number)
+
+
+def lane_by_lane(i: Instruction, bits: int, types: list[str], fn: Callable[..., int]) -> Op:
+    """For rarer instructions: `fn` takes ints, negative ones for .s types, and its result is cut to size."""
+    d, sources = i.result(bits), i.sources(*types)
+    signs = [TYPE_BITS[name] if name[0] == "s" else 0 for name in types]
+    mask, dtype = ones(bits), UNSIGNED[bits]
+
+    def scalar(*values: int) -> int:
+        return fn(*[signed(x, n) if n else x for x, n in zip(values, signs, strict=True)]) & mask
+
+    def run(w: Warp, r: Registers) -> None:
+        values = [r[slot] for slot in sources]
+        for value in values:
+            if type(value) is not int:
+                columns = [active_values(value, w.active) for value in values]
+                r[d] = from_active(list(map(scalar, *columns)), w.active, dtype)
+                return
+        r[d] = scalar(*values)
+
+    return run
+
+
+def uniform(w: Warp, value: Value, what: str) -> int:
+    """An operand that must be the same in every active lane."""
+    if type(value) is int:
+        return value
+    values = active_values(value, w.active)
+    if values.count(values[0]) != len(values):
+        raise Fault("divergence", f"the lanes disagree on {what}")
+    return values[0]
+
+
+def take_space(i: Instruction, *others: str) -> str:
+    """The state space, or "" for a generic address."""
+    return i.take("global", *SHARED, *others).partition("::")[0]
+
+
+def take_cache_hint(i: Instruction) -> None:
+    """There is no cache, so the policy, which is the last operand, is only read."""
+    if i.flag("L2::cache_hint"):
+        i.source(len(i.operands) - 1, "b64")
+
+
+def split_generic(address: int) -> tuple[str, int]:
+    name = _WINDOW_NAMES.get(address >> WINDOW_SHIFT, "global")
+    return name, address - WINDOWS[name]
+
+
+def shared_address(address: int, is_generic: bool) -> int:
+    if not is_generic:
+        return address & FULL
+    name, offset = split_generic(address)
+    if name != "shared":
+        raise Fault("bounds", f"the generic address {address:#x} is not in shared memory")
+    return offset
+
+
+def require_inside(w: Warp, space: Space, base: int, pattern: Pattern) -> None:
+    if not space.holds(base, pattern):
+        piece = UNIFORM_PATTERNS[pattern.size, 1]
+        address = next(base + at for at in pattern.distinct if not space.holds(base + at, piece))
+        place = w.machine.report.address(space, address)
+        raise Fault("bounds", f"an access of {pattern.size} bytes is out of bounds at {place}")
+
+
+def locator(i: Instruction, index: int, space_name: str, size: int, *, checked: bool = True) -> Locator:
+    """A function that finds the `size` bytes which each active lane names in operand `index`."""
+    a, offset = i.address(index)
+    wrap = ones(64 if space_name in ("", "global") else 32)
+    misaligned = size - 1
+
+    def locate(w: Warp, r: Registers) -> Place:
+        address, active = r[a], w.active
+        if type(address) is not int and not active & active - 1:
+            address = address.item(first_lane(active))
+        if type(address) is int:
+            pattern = UNIFORM_PATTERNS[size, active]
+            base = address + offset & wrap
+        else:
+            if active != FULL:
+                address = address[INDICES[active]]
+            pattern = LANE_PATTERNS[size, active, (address - address[:1]).tobytes()]
+            base = (address.item(0) + offset & wrap) - pattern.lead
+        name = space_name
+        if not name:
+            name, base = split_generic(base)
+        space: Space
+        if name == "shared":
+            space = w.cta.shared
+        elif name == "global":
+            space = w.machine.memory
+        elif name != "local":
+            space = w.machine.params if name == "param" else w.machine.constants
+        elif w.local is None:
+            raise Fault("bounds", "the kernel declares no local memory")
+        else:
+            space = w.local
+            base, pattern = w.local.place(base, pattern)
+        if base & misaligned or not pattern.aligned:
+            bad = next(base + at for at in pattern.distinct if base + at & misaligned)
+            place = w.machine.report.address(space, bad)
+            raise Fault(
+                "alignment", f"an access of {size} bytes is misaligned by {bad & misaligned} at {place}"
+            )
+        if checked and not space.holds(base, pattern):
+            require_inside(w, space, base, pattern)
+        return space, base, pattern
+
+    return locate
+
+
+def require_aligned(i: Instruction) -> None:
+    """Make an instruction .sync.aligned."""
+    i.need("sync")
+    i.need("aligned")
+    i.gate = lambda w, r: w.active == FULL or w.aligned(i)

@@ -1,0 +1,134 @@
+"""Branches, exits, marks, and instructions that only affect when a warp runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from etc_cute.sim.decode import Instruction, Op, Registers, instruction
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.flow import Block
+from etc_cute.sim.instructions.common import require_aligned
+from etc_cute.sim.lanes import FULL, MASKS, PREDICATE, active_values, first_lane, lane_value, signed
+from etc_cute.sim.parse import MARK
+
+if TYPE_CHECKING:
+    from etc_cute.sim.warp import Warp
+
+Branch = Callable[["Warp", Registers], Block | None]
+MIN_REGISTERS, MAX_REGISTERS = 24, 256
+
+
+@instruction("bra")
+def jump(i: Instruction) -> None:
+    i.take("uni")
+    i.targets = [i.label(i.text(0))]
+
+
+@instruction("brx.idx")
+def jump_by_index(i: Instruction) -> None:
+    i.take("uni")
+    i.source(0, "u32")
+    owner = next((scope for scope in i.statement.scope.outwards() if i.text(1) in scope.tables), None)
+    if owner is None:
+        raise i.unsupported(f"the branch targets {i.text(1)}")
+    i.targets = [i.label(name) for name in owner.tables[i.text(1)]]
+
+
+@instruction("exit", "ret")
+def end(i: Instruction) -> None:
+    i.take("uni")
+    i.exits = True
+
+
+def branch(i: Instruction, block: Block) -> Branch | None:
+    """What chooses the successor of a block that ends in `i`; None if there is no choice."""
+    if i.name == "brx.idx":
+        return _indexed(i, block)
+    if i.guard is None or not (i.targets or i.exits):
+        return None
+    (p, flip), taken, otherwise = i.guard, None if i.exits else block.successors[0], block.successors[-1]
+    promises_uniform = ".uni" in i.statement.opcode
+
+    def run(w: Warp, r: Registers) -> Block | None:
+        lanes = (r[p] ^ flip) & w.active
+        if not lanes:
+            return otherwise
+        if lanes == w.active:
+            return taken
+        if promises_uniform:
+            raise Fault("divergence", "the lanes disagree on a .uni branch")
+        if otherwise.ends_lanes or (taken is not None and block.rank < taken.rank < otherwise.rank):
+            w.diverge(block, otherwise, w.active ^ lanes)
+            return taken
+        w.diverge(block, taken, lanes)
+        return otherwise
+
+    return run
+
+
+def _indexed(i: Instruction, block: Block) -> Branch:
+    a, (p, flip) = i.reads[0], i.guard or (i.slots.constant(FULL, PREDICATE), 0)
+
+    def run(w: Warp, r: Registers) -> Block:
+        lanes = (r[p] ^ flip) & w.active
+        ways = [(block.successors[-1], w.active ^ lanes)] if lanes != w.active else []
+        for index in sorted(set(active_values(r[a], lanes))):
+            if index >= len(i.targets):
+                raise Fault("bounds", f"branch index {index} is past the {len(i.targets)} targets")
+            chosen = FULL if type(r[a]) is int else MASKS[(r[a] == index).tobytes()]
+            ways.append((block.successors[index], lanes & chosen))
+        for target, others in ways[1:]:
+            w.diverge(block, target, others)
+        return ways[0][0]
+
+    return run
+
+
+@instruction("trap")
+def trap(i: Instruction) -> Op:
+    def run(w: Warp, r: Registers) -> None:
+        raise Fault("trap", "the kernel trapped")
+
+    return run
+
+
+@instruction(MARK)
+def mark(i: Instruction) -> Op:
+    name = i.qualifiers.pop()
+    slots = [i.slots.register(i.text(n), i.statement.scope) for n in range(len(i.operands))]
+    slots = [i.source(n, "s64") if slot is None else slot for n, slot in enumerate(slots)]
+    sources = [(slot, i.slots.bits[slot]) for slot in slots if slot is not None]
+    i.reads = [slot for slot, _ in sources]
+
+    def run(w: Warp, r: Registers) -> None:
+        lane = first_lane(w.active)
+        values = [
+            r[s] >> lane & 1 if n == PREDICATE else signed(lane_value(r[s], lane), n) for s, n in sources
+        ]
+        w.machine.set_mark(w, name, tuple(values))
+
+    return run
+
+
+@instruction("nanosleep")
+def sleep(i: Instruction) -> None:
+    """The manual allows a duration of zero. The time slice may end here, so a seed varies it."""
+    i.source(0, i.need("u32"))
+    i.signals = True
+
+
+@instruction("setmaxnreg")
+def set_register_count(i: Instruction) -> None:
+    """The pool of registers is not modelled, so an increase never waits."""
+    i.need("inc", "dec")
+    i.need("u32")
+    require_aligned(i)
+    if not MIN_REGISTERS <= i.immediate(0) <= MAX_REGISTERS or i.immediate(0) % 8:
+        raise i.unsupported("this number of registers")
+
+
+@instruction("griddepcontrol")
+def grid_dependency(i: Instruction) -> None:
+    """One launch runs at a time, so whatever it depends on has finished."""
+    i.need("wait", "launch_dependents")

@@ -1,0 +1,43 @@
+"""Fences. Simulated memory is sequentially consistent, so only the checker has any use for them."""
+
+from __future__ import annotations
+
+from etc_cute.sim.decode import Instruction, instruction
+from etc_cute.sim.instructions.common import SCOPES, take_space
+from etc_cute.sim.tensor_map import MAP_BYTES
+
+
+@instruction("fence")
+def fence(i: Instruction) -> None:
+    i.ordering, i.scope = i.take("sc", "acq_rel", "acquire", "release", default="acq_rel"), i.need(*SCOPES)
+
+
+@instruction("membar")
+def old_fence(i: Instruction) -> None:
+    i.ordering, i.scope = "sc", i.need("cta", "gl", "sys").replace("gl", "gpu")
+
+
+@instruction("fence.mbarrier_init")
+def mbarrier_init_fence(i: Instruction) -> None:
+    """It matters only to other CTAs of a cluster."""
+    i.need("release")
+    i.need("cluster")
+
+
+@instruction("fence.proxy.async")
+def async_proxy_fence(i: Instruction) -> None:
+    take_space(i)
+
+
+@instruction("fence.proxy.tensormap::generic")
+def tensor_map_fence(i: Instruction) -> None:
+    i.ordering, i.scope = i.need("acquire", "release"), i.need(*SCOPES)
+    if i.ordering == "acquire":
+        i.address(0)
+        if i.immediate(1) != MAP_BYTES:
+            raise i.unsupported(f"a size other than {MAP_BYTES}")
+
+
+@instruction("tcgen05.fence::before_thread_sync", "tcgen05.fence::after_thread_sync")
+def tensor_core_fence(i: Instruction) -> None:
+    """It orders tcgen05 operations against relaxed synchronisation."""

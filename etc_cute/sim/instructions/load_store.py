@@ -1,0 +1,146 @@
+"""ld, st and prefetch."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from etc_cute.sim.decode import BITS, INTEGERS, Instruction, Op, Registers, instruction
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.instructions.common import (
+    EVICTION_PRIORITIES,
+    SCOPES,
+    Locator,
+    locator,
+    take_cache_hint,
+    take_space,
+)
+from etc_cute.sim.lanes import FULL, INDICES, UNSIGNED, WARP, lane_value, ones, resize
+from etc_cute.sim.memory import RANGES
+from etc_cute.sim.spin import Words
+
+if TYPE_CHECKING:
+    from etc_cute.sim.warp import Warp
+
+CACHE_LINE = 128
+_TYPES = ("b8", "u8", "s8", *BITS, *INTEGERS, "f32", "f64")
+_SPACES = ("local", "param", "param::entry", "const")
+
+
+def take_hints(i: Instruction) -> None:
+    i.take("L1::no_allocate", *(f"L1::{priority}" for priority in EVICTION_PRIORITIES))
+    i.take(*(f"L2::{priority}" for priority in EVICTION_PRIORITIES))
+    i.take("L2::64B", "L2::128B", "L2::256B")
+    take_cache_hint(i)
+
+
+def take_vector(i: Instruction, index: int) -> list[str]:
+    parts = i.elements(index)
+    if len(parts) != int(i.take("v2", "v4", "v8", default="v1")[1]):
+        raise i.unsupported(f"this instruction with {len(parts)} elements")
+    return parts
+
+
+def _take_ordering(i: Instruction, synchronising: str) -> None:
+    i.ordering = i.take("weak", "volatile", "relaxed", synchronising, default="weak")
+    if i.ordering == "volatile":
+        i.ordering, i.scope = "relaxed", "sys"
+    elif i.ordering != "weak":
+        i.scope = i.need(*SCOPES)
+    i.signals = i.ordering != "weak"
+
+
+def make_poll(i: Instruction, locate: Locator) -> None:
+    i.poll = lambda w, r: w.spin.poll(i, Words(*locate(w, r)))
+
+
+@instruction("ld", "ldu")
+def load(i: Instruction) -> Op:
+    _take_ordering(i, "acquire")
+    i.take("ca", "cg", "cs", "lu", "cv")
+    i.take("nc")
+    take_hints(i)
+    space_name, (name, bits) = take_space(i, *_SPACES), i.type(*_TYPES)
+    results = [i.write(part, bits, wider=True) for part in take_vector(i, 0)]
+    widened = [(d, i.slots.bits[d]) for d in results if i.slots.bits[d] != bits]
+    width = bits // 8
+    locate = locator(i, 1, space_name, width * len(results))
+    if i.ordering != "weak":
+        make_poll(i, locate)
+
+    def run(w: Warp, r: Registers) -> None:
+        space, base, pattern = locate(w, r)
+        at = (base - space.origin) // width
+        if pattern.uniform:
+            scalars = space.scalars[width]
+            for d in results:
+                r[d] = scalars[at]
+                at += 1
+        else:
+            rows = space.words[width][at:].take(pattern.gather[width])
+            for n, d in enumerate(results):
+                r[d] = rows[n]
+        for d, register in widened:
+            r[d] = resize(r[d], bits, register, name[0] == "s")
+        if space.name == "global":
+            w.machine.counters.reads.bases[pattern].append(base)
+
+    return run
+
+
+@instruction("st")
+def store(i: Instruction) -> Op:
+    _take_ordering(i, "release")
+    i.take("wb", "cg", "cs", "wt")
+    take_hints(i)
+    space_name, (name, bits) = take_space(i, "local"), i.type(*_TYPES)
+    sources = [i.read(part, name, wider=True) for part in take_vector(i, 1)]
+    width, mask, dtype, wakes = bits // 8, ones(bits), UNSIGNED[bits], i.ordering != "weak"
+    locate = locator(i, 0, space_name, width * len(sources))
+
+    def run(w: Warp, r: Registers) -> None:
+        space, base, pattern = locate(w, r)
+        at, active = (base - space.origin) // width, w.active
+        if space.name == "global":
+            w.machine.counters.writes.bases[pattern].append(base)
+        elif space.name in ("param", "const"):
+            raise Fault("bounds", f"a store to {space.name} memory, which is read-only")
+        if pattern.uniform:
+            scalars, last = space.scalars[width], active.bit_length() - 1
+            for slot in sources:
+                scalars[at] = lane_value(r[slot], last) & mask
+                at += 1
+        else:
+            rows = np.empty((len(sources), WARP), dtype)
+            for n, slot in enumerate(sources):
+                value = r[slot]
+                rows[n] = value & mask if type(value) is int else value
+            space.words[width][at:].put(
+                pattern.scatter[width], rows if active == FULL else rows.take(INDICES[active], 1)
+            )
+        w.effects += space is not w.local
+        if wakes and space.sleepers:
+            space.wake(base, pattern)
+
+    return run
+
+
+@instruction("prefetch", "prefetchu")
+def prefetch(i: Instruction) -> Op | None:
+    """A prefetch of a bad address does nothing."""
+    space_name = take_space(i, "local", "param", "const")
+    if i.need("L1", "L2", "L2::evict_last", "L2::evict_normal", "tensormap") == "tensormap":
+        i.address(0)
+        return None
+    locate, line = locator(i, 0, space_name, 1, checked=False), RANGES[CACHE_LINE]
+
+    def run(w: Warp, r: Registers) -> None:
+        space, base, pattern = locate(w, r)
+        if space.name == "global":
+            lines = {(base + offset) // CACHE_LINE * CACHE_LINE for offset in pattern.distinct}
+            w.machine.counters.prefetches.bases[line].extend(
+                address for address in lines if address < space.end
+            )
+
+    return run

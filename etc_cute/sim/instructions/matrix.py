@@ -1,0 +1,125 @@
+"""Warp-level matrices: ldmatrix, stmatrix, movmatrix and mma.sync."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from etc_cute.sim.decode import Instruction, Op, Registers, instruction
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.floats import F32, FORMATS
+from etc_cute.sim.instructions.common import SHARED, Locator, Place, apply, locator, require_aligned
+from etc_cute.sim.lanes import FULL, U16, U32, WARP, Array, ones, spread
+from etc_cute.sim.memory import CHUNK
+from etc_cute.sim.tensor_core import widen
+
+if TYPE_CHECKING:
+    from etc_cute.sim.warp import Warp
+
+ROWS = 8  # of one matrix, each a chunk; a register holds one matrix, four lanes to a row
+
+
+def stack(r: Registers, slots: list[int]) -> Array:
+    rows = np.empty((len(slots), WARP), U32)
+    for n, slot in enumerate(slots):
+        rows[n] = r[slot]
+    return rows
+
+
+def transpose(registers: Array) -> Array:
+    """Transpose 8x8 matrices of 16-bit elements."""
+    return registers.view(U16).reshape(-1, ROWS, ROWS).transpose(0, 2, 1).reshape(-1, 2 * WARP).view(U32)
+
+
+def _rows(i: Instruction, address_index: int) -> tuple[Locator, bool]:
+    """Where the matrices' rows are, one from each of the first lanes, and whether to transpose them."""
+    require_aligned(i)
+    i.need("m8n8")
+    i.need("b16")
+    count = int(i.need("x1", "x2", "x4")[1])
+    if len(i.elements(1 - address_index)) != count:
+        raise i.unsupported(f"this instruction with other than {count} registers")
+    locate = locator(i, address_index, "shared" if i.take(*SHARED) else "", CHUNK)
+
+    def locate_rows(w: Warp, r: Registers) -> Place:
+        if w.active != FULL:
+            raise Fault("divergence", "a warp with fewer than 32 threads moves a matrix")
+        w.active = ones(ROWS * count)
+        place = locate(w, r)
+        w.active = FULL
+        if place[0] is not w.cta.shared:
+            raise Fault("bounds", "the rows of a matrix must be in shared memory")
+        return place
+
+    return locate_rows, i.flag("trans")
+
+
+@instruction("ldmatrix")
+def load_matrices(i: Instruction) -> Op:
+    (locate, transposes), results = _rows(i, 1), [i.write(part, 32) for part in i.elements(0)]
+
+    def run(w: Warp, r: Registers) -> None:
+        space, base, pattern = locate(w, r)
+        matrices = space.read_bytes(base, pattern).view(U32).reshape(-1, WARP)
+        for d, matrix in zip(results, transpose(matrices) if transposes else matrices, strict=True):
+            r[d] = matrix
+
+    return run
+
+
+@instruction("stmatrix")
+def store_matrices(i: Instruction) -> Op:
+    (locate, transposes), sources = _rows(i, 0), [i.read(part, "b32") for part in i.elements(1)]
+
+    def run(w: Warp, r: Registers) -> None:
+        (space, base, pattern), matrices = locate(w, r), stack(r, sources)
+        space.bytes[base:].put(
+            pattern.byte_index, (transpose(matrices) if transposes else matrices).view(np.uint8)
+        )
+        w.effects += 1
+
+    return run
+
+
+@instruction("movmatrix")
+def transpose_matrix(i: Instruction) -> Op:
+    require_aligned(i)
+    for qualifier in ("m8n8", "trans", "b16"):
+        i.need(qualifier)
+    return apply(i.result(32), i.sources("b32"), lambda x: transpose(spread(x, U32))[0])
+
+
+@instruction("mma")
+def multiply(i: Instruction) -> Op:
+    require_aligned(i)
+    k = int(i.need("m16n8k4", "m16n8k8", "m16n8k16").rpartition("k")[2])
+    i.need("row")
+    i.need("col")
+    result, element = i.need("f32", "f16"), i.need("f16", "bf16", "tf32")
+    i.need(element)
+    i.need(result)
+    results = [i.write(part, 32) for part in i.elements(0)]
+    a, b, c = ([i.read(part, "b32") for part in i.elements(n)] for n in (1, 2, 3))
+    steps = k // (4 if element == "tf32" else 8)  # registers along K
+    if (len(a), len(b), len(c), len(results)) != (2 * steps, steps, *[4 if result == "f32" else 2] * 2):
+        raise i.unsupported("this shape with these registers")
+
+    def run(w: Warp, r: Registers) -> None:
+        left = widen(stack(r, a), element).reshape(steps, 16, -1).transpose(1, 0, 2).reshape(16, k)
+        right = widen(stack(r, b), element).reshape(steps, 8, -1).transpose(0, 2, 1).reshape(k, 8)
+        product = (left @ right).astype(F32)
+        if result == "f32":
+            # Register 2h + j of lane 4g + t is row 8h + g, column 2t + j.
+            total = (
+                product.reshape(2, WARP, 2).transpose(0, 2, 1).reshape(4, WARP) + stack(r, c).view(F32)
+            ).view(U32)
+        else:
+            pairs = FORMATS["f16x2"]
+            total = pairs.encode(product.reshape(-1, 2) + pairs.decode(stack(r, c).ravel())).reshape(2, WARP)
+        for d, row in zip(results, total, strict=True):
+            r[d] = row
+        w.machine.counters.mmas += 1
+        w.machine.counters.mma_flops += 2 * 16 * 8 * k
+
+    return run

@@ -1,0 +1,125 @@
+"""Moves, the clocks, and conversions between generic addresses and those of one space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from etc_cute.sim.decode import BITS, INTEGERS, SINK, Instruction, Op, Registers, instruction
+from etc_cute.sim.instructions.common import EVICTION_PRIORITIES, apply, take_space
+from etc_cute.sim.lanes import FULL, MASKS, UNSIGNED, WARP, Value, ones, resize
+from etc_cute.sim.memory import WINDOW_SHIFT, WINDOWS
+
+if TYPE_CHECKING:
+    from etc_cute.sim.warp import Warp
+
+_CLOCKS: dict[str, Callable[[Warp], int]] = {
+    "%clock": lambda w: w.machine.now,
+    "%clock64": lambda w: w.machine.now,
+    "%clock_hi": lambda w: w.machine.now >> 32,
+    "%globaltimer": lambda w: w.machine.nanoseconds(),
+    "%globaltimer_lo": lambda w: w.machine.nanoseconds(),
+    "%globaltimer_hi": lambda w: w.machine.nanoseconds() >> 32,
+}
+_OTHER_SPACES = ("local", "param", "param::entry", "const")
+
+
+@instruction("mov")
+def move(i: Instruction) -> Op:
+    name, bits = i.type("pred", *BITS, *INTEGERS, "f32", "f64")
+    if i.text(0).startswith("{"):
+        return _unpack(i, name, bits)
+    if i.text(1).startswith("{"):
+        return _pack(i, bits)
+    d = i.result(bits)
+    if clock := _CLOCKS.get(i.text(1)):
+
+        def read_clock(w: Warp, r: Registers) -> None:
+            w.spin.read_clock()
+            r[d] = clock(w) & ones(bits)
+
+        return read_clock
+    a = i.source(1, name)
+    if i.slots.bits[a] != bits:
+        return apply(d, [a], lambda x: resize(x, i.slots.bits[a], bits, False))
+
+    def run(w: Warp, r: Registers) -> None:
+        r[d] = r[a]
+
+    return run
+
+
+def _pack(i: Instruction, bits: int) -> Op:
+    parts = i.elements(1)
+    width = bits // len(parts)
+    d, sources = i.result(bits), [i.read(part, f"b{width}") for part in parts]
+    narrow, wide = UNSIGNED[width], UNSIGNED[bits]
+
+    def run(w: Warp, r: Registers) -> None:
+        total = 0
+        for slot in reversed(sources):
+            if type(r[slot]) is not int:
+                break
+            total = total << width | r[slot]
+        else:
+            r[d] = total
+            return
+        lanes = np.empty(WARP * len(sources), narrow)
+        for position, slot in enumerate(sources):
+            lanes[position :: len(sources)] = r[slot]
+        r[d] = lanes.view(wide)
+
+    return run
+
+
+def _unpack(i: Instruction, name: str, bits: int) -> Op:
+    parts = i.elements(0)
+    count, width = len(parts), bits // len(parts)
+    results = [(n, i.write(part, width)) for n, part in enumerate(parts) if part != SINK]
+    a, mask, narrow = i.source(1, name), ones(width), UNSIGNED[width]
+
+    def run(w: Warp, r: Registers) -> None:
+        value = r[a]
+        for n, d in results:
+            r[d] = value >> n * width & mask if type(value) is int else value.view(narrow)[n::count].copy()
+
+    return run
+
+
+@instruction("cvta")
+def convert_address(i: Instruction) -> Op:
+    from_generic, space, (name, bits) = i.flag("to"), take_space(i, *_OTHER_SPACES), i.type("u64")
+    if not space:
+        raise i.unsupported("cvta without a state space")
+    step = (-WINDOWS[space] if from_generic else WINDOWS[space]) & ones(bits)
+
+    def compute(x: Value) -> Value:
+        return x + step & ones(bits) if type(x) is int else x + step if step else x
+
+    return apply(i.result(bits), i.sources(name), compute)
+
+
+@instruction("isspacep")
+def is_in_space(i: Instruction) -> Op:
+    space = take_space(i, *_OTHER_SPACES)
+    if not space:
+        raise i.unsupported("isspacep without a state space")
+
+    def compute(x: Value) -> int:
+        inside = x >> WINDOW_SHIFT == WINDOWS[space] >> WINDOW_SHIFT
+        return FULL * inside if type(x) is int else MASKS[inside.tobytes()]
+
+    return apply(i.result(1), i.sources("u64"), compute)
+
+
+@instruction("createpolicy.fractional")
+def create_policy(i: Instruction) -> Op:
+    """A policy is opaque, and there is no cache for it to act on."""
+    priorities = [f"L2::{priority}" for priority in EVICTION_PRIORITIES]
+    policy = priorities.index(i.need(*priorities))
+    i.take("L2::evict_first", "L2::evict_unchanged")
+    if i.has(1):
+        i.source(1, "f32")
+    return apply(i.result(i.type("b64")[1]), [], lambda: policy)

@@ -1,0 +1,232 @@
+"""The fifth-generation tensor core's instructions, for one CTA at a time."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from etc_cute.sim.decode import Instruction, Op, Registers, instruction
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.groups import Copy
+from etc_cute.sim.instructions.common import SHARED, locator, require_aligned, require_inside, uniform
+from etc_cute.sim.instructions.mbarrier import take_barrier
+from etc_cute.sim.lanes import FULL, MEMBERS, U32, WARP, Array, lane_value
+from etc_cute.sim.tensor_core import K_BYTES, OPERANDS, SHAPES, MmaQueue, Operand, accumulator_lanes
+from etc_cute.sim.tensor_memory import LANES, split_address
+
+if TYPE_CHECKING:
+    from etc_cute.sim.warp import Warp
+
+_REGISTERS_PER_REPEAT = {"32x32b": 1, "16x64b": 1, "16x32bx2": 1, "16x128b": 2, "16x256b": 4}
+_REPEATS = [f"x{1 << n}" for n in range(8)]
+
+
+@instruction("tcgen05.alloc")
+def allocate(i: Instruction) -> Op:
+    i.need("cta_group::1")
+    i.need("b32")
+    require_aligned(i)
+    locate, n = locator(i, 0, "shared" if i.take(*SHARED) else "", 4), i.source(1, "u32")
+
+    def gate(w: Warp, r: Registers) -> bool:
+        if not w.aligned(i):
+            return False
+        count, columns = uniform(w, r[n], "the number of columns"), w.cta.tmem.columns
+        w.cta.tmem.check_request(count)
+        if columns.find(count) is not None:
+            return True
+        columns.sleepers.append(w)
+        return w.sleep(columns)
+
+    def run(w: Warp, r: Registers) -> None:
+        space, base, pattern = locate(w, r)
+        if space is not w.cta.shared or not pattern.uniform:
+            raise Fault("bounds", "tcgen05.alloc must be given one address in shared memory")
+        space.scalars[4][base // 4] = w.cta.tmem.allocate(uniform(w, r[n], "the number of columns"), w, i)
+        w.effects += 1
+
+    i.gate = gate
+    return run
+
+
+@instruction("tcgen05.dealloc")
+def deallocate(i: Instruction) -> Op:
+    i.need("cta_group::1")
+    require_aligned(i)
+    a, n = i.source(0, i.need("b32")), i.source(1, "u32")
+
+    def run(w: Warp, r: Registers) -> None:
+        address, count = uniform(w, r[a], "the TMEM address"), uniform(w, r[n], "the number of columns")
+        w.cta.tmem.free(address, count)
+        w.effects += 1
+
+    return run
+
+
+@instruction("tcgen05.relinquish_alloc_permit")
+def relinquish(i: Instruction) -> Op:
+    i.need("cta_group::1")
+    require_aligned(i)
+
+    def run(w: Warp, r: Registers) -> None:
+        w.cta.tmem.relinquished = True
+
+    return run
+
+
+class Fragment:
+    """Which cell of TMEM each register of each thread moves, for tcgen05.ld and tcgen05.st."""
+
+    def __init__(self, i: Instruction, address_index: int) -> None:
+        require_aligned(i)
+        i.need("b32")
+        shape = i.need(*_REGISTERS_PER_REPEAT)
+        self.count = _REGISTERS_PER_REPEAT[shape] * int(i.need(*_REPEATS)[1:])
+        self._slot, self._offset = i.address(address_index)
+        self.operand = 0 if address_index else len(i.operands) - 1
+        if len(i.elements(self.operand)) != self.count:
+            raise i.unsupported(f"this shape with other than {self.count} registers")
+        n, t = np.arange(self.count)[:, None], np.arange(WARP)
+        if shape == "32x32b":
+            lanes, columns = t, n
+        elif shape == "16x32bx2":
+            lanes, columns = t % 16, n + t // 16 * i.immediate(address_index + 1)
+        elif shape == "16x64b":
+            lanes, columns = t // 4 + t % 2 * 8, 2 * n + t // 2 % 2
+        elif shape == "16x128b":
+            lanes, columns = t // 4 + n % 2 * 8, n // 2 * 4 + t % 4
+        else:
+            lanes, columns = t // 4 + n // 2 % 2 * 8, n // 4 * 8 + t % 4 * 2 + n % 2
+        self.index: Array = columns * LANES + lanes
+        self.lanes, self.columns = int(lanes.max()) + 1, int(columns.max()) + 1
+
+    def locate(self, w: Warp, r: Registers) -> int:
+        """The first cell, counting along each column in turn."""
+        if w.active != FULL:
+            raise Fault("divergence", "a warp with fewer than 32 threads moves a TMEM fragment")
+        lane, column = split_address(uniform(w, r[self._slot], "the TMEM address") + self._offset & FULL)
+        own = w.index * WARP % LANES
+        if not own <= lane <= own + WARP - self.lanes:
+            raise Fault(
+                "protocol",
+                f"warp {w.index} may touch TMEM lanes {own}-{own + WARP - 1}, "
+                f"not {lane}-{lane + self.lanes - 1}",
+            )
+        w.cta.tmem.require(column, self.columns)
+        return column * LANES + lane
+
+
+@instruction("tcgen05.ld")
+def load(i: Instruction) -> Op:
+    """The registers are filled at once, since a use of one waits for it anyway."""
+    fragment = Fragment(i, 1)
+    results = [i.write(part, 32) for part in i.elements(0)]
+
+    def run(w: Warp, r: Registers) -> None:
+        first = fragment.locate(w, r)
+        for d, row in zip(results, w.cta.tmem.cells.ravel()[first:].take(fragment.index), strict=True):
+            r[d] = row
+
+    return run
+
+
+@instruction("tcgen05.st")
+def store(i: Instruction) -> Op:
+    fragment = Fragment(i, 0)
+    sources = [i.read(part, "b32") for part in i.elements(fragment.operand)]
+
+    def run(w: Warp, r: Registers) -> None:
+        first, rows = fragment.locate(w, r), np.empty((len(sources), WARP), U32)
+        for n, slot in enumerate(sources):
+            rows[n] = r[slot]
+        cells = w.cta.tmem.cells.ravel()[first:]
+        w.tmem_stores.add(Copy(w, i, lambda: rows, lambda data: cells.put(fragment.index, data)))
+
+    return run
+
+
+@instruction("tcgen05.wait::ld")
+def wait_for_loads(i: Instruction) -> None:
+    require_aligned(i)
+
+
+@instruction("tcgen05.wait::st")
+def wait_for_stores(i: Instruction) -> None:
+    require_aligned(i)
+
+    def gate(w: Warp, r: Registers) -> bool:
+        if not w.aligned(i):
+            return False
+        w.tmem_stores.commit(FULL)
+        if w.tmem_stores.wait(w, 0) is None:
+            return w.sleep(w.tmem_stores)
+        return True
+
+    i.gate = gate
+
+
+def _queue(w: Warp, lane: int) -> MmaQueue:
+    return w.mma_queues.get(lane) or w.mma_queues.setdefault(lane, MmaQueue(w))
+
+
+@instruction("tcgen05.mma")
+def multiply(i: Instruction) -> Op:
+    i.need("cta_group::1")
+    kind = i.need("kind::f16", "kind::tf32").removeprefix("kind::")
+    (d, d_offset), a_in_tmem = i.address(0), i.text(1).startswith("[")
+    a, a_offset = i.address(1) if a_in_tmem else (i.source(1, "b64"), 0)
+    b, descriptor = i.source(2, "b64"), i.source(3, "b32")
+    disabled = [i.read(part, "b32") for part in i.elements(4)] if i.text(4).startswith("{") else []
+    p, flip = i.predicate(4 + bool(disabled))
+
+    def operand(w: Warp, bits: int, rows: int, transposed: bool) -> Operand:
+        found, shared = OPERANDS[bits, rows, transposed], w.cta.shared
+        if not shared.start <= found.base <= shared.end - found.pattern.span:
+            require_inside(w, shared, found.base, found.pattern)
+        return found
+
+    def run(w: Warp, r: Registers) -> None:
+        tmem, counters = w.cta.tmem, w.machine.counters
+        for lane in MEMBERS[w.active]:
+            for slot in disabled:
+                if lane_value(r[slot], lane):
+                    raise Fault(
+                        "unsupported", "the simulator does not know an MMA with disabled output lanes"
+                    )
+            shape = SHAPES[kind, lane_value(r[descriptor], lane)]
+            first, column = split_address(lane_value(r[d], lane) + d_offset & FULL)
+            if first:
+                accumulator_lanes(shape.m, first)
+            tmem.require(column, shape.n)
+            left: Operand | int
+            if a_in_tmem:
+                a_lane, left = split_address(lane_value(r[a], lane) + a_offset & FULL)
+                if a_lane != first or shape.a_transposed:
+                    raise Fault("protocol", "in TMEM, A must be K-major and start at the accumulator's lane")
+                tmem.require(left, K_BYTES // 4)
+            else:
+                left = operand(w, lane_value(r[a], lane), shape.m, shape.a_transposed)
+            right = operand(w, lane_value(r[b], lane), shape.n, shape.b_transposed)
+            accumulates = bool((r[p] ^ flip) >> lane & 1)
+            _queue(w, lane).issue(shape, first, column, left, right, accumulates)
+            counters.mmas += 1
+            counters.mma_flops += 2 * shape.m * shape.n * shape.k
+        w.effects += 1
+
+    return run
+
+
+@instruction("tcgen05.commit")
+def commit(i: Instruction) -> Op:
+    i.need("cta_group::1")
+    i.need("mbarrier::arrive::one")
+    find = take_barrier(i, 0)
+
+    def run(w: Warp, r: Registers) -> None:
+        for barrier, lanes in find(w, r):
+            for lane in MEMBERS[lanes]:
+                _queue(w, lane).commit(barrier, i)
+        w.effects += 1
+
+    return run

@@ -1,0 +1,127 @@
+"""One GPU running one launch: the event queue, its clock, and the CTAs' places on the SMs."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from typing import TYPE_CHECKING, NamedTuple
+
+from etc_cute.sim.counters import Counters
+from etc_cute.sim.cta import Cta, Sm
+from etc_cute.sim.report import Labels, Reporter
+from etc_cute.sim.schedule import HostileSchedule, Schedule
+from etc_cute.sim.spin import unstall
+
+if TYPE_CHECKING:
+    from etc_cute.sim.arguments import Arguments
+    from etc_cute.sim.program import Program
+    from etc_cute.sim.warp import Warp
+
+PROGRESS_EVENTS = 1024  # between looks at the host's clock
+PROGRESS_SECONDS = 0.2
+
+
+class Mark(NamedTuple):
+    clock: int
+    cta: int
+    warp: int
+    name: str
+    values: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    grid: tuple[int, ...]
+    block: tuple[int, ...]
+    shared_bytes: int
+    sms: int
+    ctas_per_sm: int
+
+
+class Machine:
+    def __init__(
+        self,
+        program: Program,
+        geometry: Geometry,
+        arguments: Arguments,
+        *,
+        seed: int | None,
+        labels: Labels | None,
+        record: bool,
+        progress: Callable[[Counters], object] | None,
+    ) -> None:
+        self.program = program
+        self.grid, self.block = geometry.grid, geometry.block
+        self.shared_bytes: int = geometry.shared_bytes
+        self.threads = math.prod(self.block)
+        self.memory, self.params, self.constants = arguments.memory, arguments.params, arguments.constants
+        self.tensor_maps = arguments.tensor_maps
+        self.registers = arguments.registers
+        self.schedule = Schedule() if seed is None else HostileSchedule(seed)
+        self.report = Reporter(self, labels, seed)
+        self.counters = Counters(extents={b.name: span for b, span in self.memory.extents.items()})
+        self.marks: list[Mark] | None = [] if record else None
+        self.now: int = 0
+        self.skipped_ns = 0  # the time that passed while every warp waited
+        self.sms: list[Sm] = [Sm(index) for index in range(geometry.sms)]
+        self.ctas: dict[int, Cta] = {}  # those that are resident
+        self._places = self.sms * geometry.ctas_per_sm
+        self._unstarted = deque(self.schedule.cta_order(math.prod(self.grid)))
+        self._queue: list[tuple[int, int, Callable[[], None]]] = []
+        self._sequence = 0
+        self._progress = progress
+        self._reported = time.monotonic()
+
+    def at(self, when: int, action: Callable[[], None]) -> None:
+        """Actions at the same time run in the order that they were given."""
+        self._sequence += 1
+        heappush(self._queue, (when, self._sequence, action))
+
+    def nanoseconds(self) -> int:
+        return self.now // self.schedule.cycles_per_ns + self.skipped_ns
+
+    def set_mark(self, warp: Warp, name: str, values: tuple[int, ...]) -> None:
+        warp.marks = {**warp.marks, name: values}
+        if self.marks is not None:
+            self.marks.append(Mark(self.now, warp.cta.index, warp.index, name, values))
+
+    def warps(self) -> list[Warp]:
+        return [warp for cta in self.ctas.values() for warp in cta.warps if warp.live]
+
+    def run(self, expire_deadlines: bool) -> None:
+        for sm in self._places[: len(self._unstarted)]:
+            self._start_cta(sm)
+        self.drain()
+        while self.ctas:
+            if not unstall(self, expire_deadlines):
+                raise self.report.deadlock(len(self._unstarted))
+        if self._progress:
+            self._progress(self.counters)
+
+    def drain(self) -> None:
+        queue = self._queue
+        while queue:
+            for _ in range(PROGRESS_EVENTS):
+                self.now, _, action = heappop(queue)
+                action()
+                if not queue:
+                    break
+            if self._progress and time.monotonic() - self._reported > PROGRESS_SECONDS:
+                self._reported = time.monotonic()
+                self._progress(self.counters)
+
+    def retire(self, cta: Cta) -> None:
+        del self.ctas[cta.index]
+        self.counters.ctas_finished += 1
+        if self._unstarted:
+            self._start_cta(cta.sm)
+
+    def _start_cta(self, sm: Sm) -> None:
+        cta = Cta(self, self._unstarted.popleft(), sm)
+        self.ctas[cta.index] = cta
+        for warp in cta.warps:
+            self.at(self.now + self.schedule.delay(warp), warp.run)

@@ -1,0 +1,134 @@
+"""A kernel decoded into blocks of closures. It holds nothing of any one launch, so it is cached."""
+
+from __future__ import annotations
+
+import functools
+from itertools import pairwise
+
+from etc_cute.sim import instructions
+from etc_cute.sim.decode import Instruction, Op, Registers, Slots
+from etc_cute.sim.errors import SimulationError
+from etc_cute.sim.flow import Block, find_live_registers, rank_blocks
+from etc_cute.sim.lanes import merge
+from etc_cute.sim.parse import Statement, Variable, parse
+from etc_cute.sim.warp import Warp
+
+SHARED_START = 1024  # the system keeps the first KiB of a CTA's shared memory
+_TUNING = {"reqntid", "maxntid", "minnctapersm", "maxnreg", "reqnctapercluster", "explicitcluster"}
+
+
+@functools.lru_cache(maxsize=8)
+def load(ptx: str) -> Program:
+    return Program(ptx)
+
+
+class Program:
+    def __init__(self, ptx: str) -> None:
+        self.kernel = kernel = parse(ptx)
+        for directive in kernel.tuning.keys() - _TUNING:
+            raise SimulationError(f"the simulator does not know the directive .{directive}", "unsupported")
+        if any(extent != 1 for extent in kernel.tuning.get("reqnctapercluster", ())):
+            raise SimulationError("the simulator does not run clusters of several CTAs", "unsupported")
+
+        self.addresses: dict[Variable, int] = {}
+        self.param_bytes = self._place(kernel.params, 0)
+        self.local_bytes = self._place(self.variables("local"), 0)
+        self.const_bytes = self._place(self.variables("const"), 0)
+        static_end = self._place([v for v in self.variables("shared") if v.size], SHARED_START)
+        self.dynamic_shared = self._place([v for v in self.variables("shared") if not v.size], static_end)
+        self.addresses |= {v: self.dynamic_shared for v in self.variables("shared") if not v.size}
+
+        self.slots = Slots(self.addresses)
+        last = kernel.statements[-1] if kernel.statements else None
+        if last is None:
+            raise SimulationError(f"the kernel {kernel.name} has no instructions")
+        falls_off = Statement("exit", [], None, last.scope, last.line, last.source)
+        self.instructions = [
+            Instruction(statement, self.slots) for statement in [*kernel.statements, falls_off]
+        ]
+        for i in self.instructions:
+            i.decode()
+
+        self.owners: dict[object, Instruction] = {}  # of each closure, for reports
+        # Only a poll inside a loop needs a gate, and a gate starts a block: find the loops first.
+        for block in rank_blocks(self._split()):
+            for i in block.instructions:
+                i.gate = i.gate or (i.poll if block.in_loop else None)
+        self.entry = self._split()
+        blocks = rank_blocks(self.entry)
+        find_live_registers(blocks, set(self.slots.names))
+        for block in blocks:
+            self._link(block)
+
+    def variables(self, space: str) -> list[Variable]:
+        return [variable for variable in self.kernel.variables if variable.space == space]
+
+    def _place(self, variables: list[Variable], address: int) -> int:
+        for variable in variables:
+            self.addresses[variable] = address = -(-address // variable.align) * variable.align
+            address += variable.size
+        return address
+
+    def _split(self) -> Block:
+        code = self.instructions
+        starts = {0, len(code)}
+        for index, i in enumerate(code):
+            starts.update(i.targets)
+            if i.gate:
+                starts.add(index)
+            if i.targets or i.exits or i.signals or (i.gate and i.guard):
+                starts.add(index + 1)
+        bounds = list(pairwise(sorted(starts)))
+        blocks = {start: Block(code[start:end]) for start, end in bounds}
+        for start, end in bounds:
+            block, last = blocks[start], code[end - 1]
+            block.successors = [blocks[target] for target in last.targets]
+            if last.guard or not (last.targets or last.exits):
+                block.successors.append(blocks[end])
+            if last.gate and last.guard:
+                # Lanes that skip a waiting instruction must not wait with it: branch around it.
+                body = Block([last])
+                body.successors = [blocks[end]]
+                block.instructions, block.size = [_branch_on(last)], 0
+                block.successors = [body, blocks[end]]
+        return blocks[0]
+
+    def _link(self, block: Block) -> None:
+        first, last = block.instructions[0], block.instructions[-1]
+        for i in block.instructions:
+            i.block = block
+        block.gate = first.gate
+        block.ends_lanes = first.exits and not first.guard
+        ops = {i: _guarded(i, i.op) if i.guard and not i.gate else i.op for i in block.instructions if i.op}
+        block.ops = tuple(ops.values())
+        block.branch = instructions.branch(last, block)
+        block.next = block.successors[0] if block.successors else None
+        self.owners |= {op: i for i, op in ops.items()} | {block.gate: first, block.branch: last}
+
+
+def _branch_on(guarded: Instruction) -> Instruction:
+    jump = Instruction(guarded.statement, guarded.slots)
+    jump.name, jump.guard, jump.targets = "bra", guarded.guard, [-1]
+    return jump
+
+
+def _guarded(i: Instruction, op: Op) -> Op:
+    assert i.guard is not None
+    p, flip = i.guard
+    writes = [(slot, i.slots.bits[slot]) for slot in i.writes if slot in i.slots.names]
+
+    def run(w: Warp, r: Registers) -> None:
+        active = w.active
+        lanes = (r[p] ^ flip) & active
+        if lanes == active:
+            op(w, r)
+        elif lanes:
+            before = [r[slot] for slot, _ in writes] if writes else ()
+            w.active = lanes
+            op(w, r)
+            w.active = active
+            if writes:
+                for (slot, bits), old in zip(writes, before, strict=True):
+                    r[slot] = merge(lanes, r[slot], old, bits)
+
+    return run

@@ -1,0 +1,206 @@
+"""tcgen05.mma: its descriptors, its operands' layouts and its arithmetic.
+
+Each MMA's products are summed in float64, where the order of the sum does not show, then rounded to float32
+and added to the accumulator. So a result does not depend on its column, on N, or on how MMAs are batched.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.lanes import U16, U32, Array, Memo, ones
+from etc_cute.sim.memory import CHUNK, Pattern
+from etc_cute.sim.tensor_map import swizzle
+
+if TYPE_CHECKING:
+    from etc_cute.sim.barriers import MBarrier
+    from etc_cute.sim.decode import Instruction
+    from etc_cute.sim.warp import Warp
+
+K_BYTES = 32  # of each row in one MMA
+CORE_ROWS = 8
+MAX_BATCH = 8
+BLAS_COLUMNS = 128  # wider products make BLAS start threads, which costs more than it saves
+_SWIZZLE_SPANS = {0: 0, 2: 128, 4: 64, 6: 32}
+_ELEMENTS = {("f16", 0): "f16", ("f16", 1): "bf16", ("tf32", 2): "tf32"}
+_UNKNOWN_BITS = 0b1111 | 1 << 6 | 1 << 23 | 0b111 << 29  # sparsity, saturation, reserved bits, .ws shift
+_TF32_BITS = np.uint32(0xFFFFE000)
+_HALF = np.array(16, U32)
+_F16_VALUES = np.arange(1 << 16, dtype=U16).view(np.float16)
+with np.errstate(invalid="ignore"):
+    _F16_VALUES = _F16_VALUES.astype(np.float64)
+
+
+def widen(raw: Array, element: str) -> Array:
+    """Elements as float64. The last axis of `raw` is contiguous, of any type."""
+    if element == "f16":
+        return _F16_VALUES.take(raw.view(U16))
+    if element == "tf32":
+        return (raw.view(U32) & _TF32_BITS).view(np.float32).astype(np.float64)
+    bits = raw.view(U16).astype(U32)
+    bits <<= _HALF
+    return bits.view(np.float32).astype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """An instruction descriptor."""
+
+    m: int
+    n: int
+    k: int
+    a_element: str
+    b_element: str
+    a_transposed: bool
+    b_transposed: bool
+    negated: bool
+
+
+def _field(value: int, start: int, bits: int) -> int:
+    return value >> start & ones(bits)
+
+
+def _shape(key: tuple[str, int]) -> Shape:
+    kind, bits = key
+    m, n = _field(bits, 24, 5) << 4, _field(bits, 17, 6) << 3
+    a, b = _ELEMENTS.get((kind, _field(bits, 7, 3))), _ELEMENTS.get((kind, _field(bits, 10, 3)))
+    if m not in (64, 128) or not 8 <= n <= 256 or a is None or a != b:
+        raise Fault(
+            "protocol", f"instruction descriptor {bits:#x} (M={m}, N={n}) is not valid for kind::{kind}"
+        )
+    transposed = bool(_field(bits, 15, 1)), bool(_field(bits, 16, 1))
+    if bits & _UNKNOWN_BITS or _field(bits, 4, 2) != 1 or (kind == "tf32" and any(transposed)):
+        raise Fault("unsupported", f"the simulator does not know the instruction descriptor {bits:#x}")
+    return Shape(m, n, 8 if kind == "tf32" else 16, a, a, *transposed, _field(bits, 13, 2) in (1, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Operand:
+    """The chunks of shared memory that a matrix descriptor names."""
+
+    index: Array  # [row, 2] if K-major, else [k, row // 8]
+    base: int
+    pattern: Pattern
+
+
+def _operand(key: tuple[int, int, bool]) -> Operand:
+    bits, rows, transposed = key
+    start, leading, stride = (_field(bits, at, 14) * CHUNK for at in (0, 16, 32))
+    if _field(bits, 46, 3) != 1 or _field(bits, 53, 8) or _field(bits, 61, 3) in (3, 5, 7):
+        raise Fault("protocol", f"{bits:#018x} is not a valid shared memory descriptor")
+    if _field(bits, 49, 4) or _field(bits, 61, 3) not in _SWIZZLE_SPANS:
+        raise Fault("unsupported", f"the simulator does not know the shared memory descriptor {bits:#018x}")
+    span = _SWIZZLE_SPANS[_field(bits, 61, 3)]
+    pitch = span or CHUNK
+    if transposed:
+        k, chunk = np.arange(16)[:, None], np.arange(rows // CORE_ROWS)
+        along_rows, along_k = (leading, stride) if span else (stride, leading)
+        across = chunk * CHUNK % pitch + chunk * CHUNK // pitch * along_rows
+        offsets = k % CORE_ROWS * pitch + k // CORE_ROWS * along_k + across
+    else:
+        row, chunk = np.arange(rows)[:, None], np.arange(K_BYTES // CHUNK)
+        offsets = row % CORE_ROWS * pitch + row // CORE_ROWS * stride + chunk * (CHUNK if span else leading)
+    addresses = swizzle(start + offsets, span)
+    base = int(addresses.min())
+    return Operand(addresses // CHUNK, base, Pattern(addresses.ravel() - base, CHUNK))
+
+
+SHAPES: Memo[tuple[str, int], Shape] = Memo(_shape)
+OPERANDS: Memo[tuple[int, int, bool], Operand] = Memo(_operand, 1 << 13)  # by descriptor, rows, transposed
+_STACKED: Memo[tuple[Operand, ...], Array] = Memo(lambda batch: np.stack([x.index for x in batch]), 1 << 11)
+# With M=64, each quarter of TMEM's lanes holds 16 rows, from its lane 0 or its lane 16.
+_HALF_LANES = {first: np.arange(64) // 16 * 32 + np.arange(64) % 16 + first for first in (0, 16)}
+
+
+def accumulator_lanes(m: int, first: int) -> Array | slice:
+    if first not in ((0,) if m == 128 else _HALF_LANES):
+        raise Fault("alignment", f"an MMA with M={m} cannot start at TMEM lane {first}")
+    return slice(None) if m == 128 else _HALF_LANES[first]
+
+
+@dataclass(slots=True)
+class Batch:
+    """MMAs of one shape that follow each other into one accumulator."""
+
+    shape: Shape
+    lane: int
+    column: int
+    accumulates: bool  # the first does; the rest always do
+    a: list[Operand]
+    b: list[Operand]
+    a_column: int | None  # where A is, if in TMEM
+
+
+def fetch(chunks: Array, operands: list[Operand]) -> Array:
+    return chunks.take(_STACKED[tuple(operands)])
+
+
+class MmaQueue:
+    """One thread's MMAs and commits, which take effect in order some time after they are issued."""
+
+    def __init__(self, warp: Warp) -> None:
+        self.warp = warp
+        self.open: Batch | None = None
+        self.free_at = 0
+
+    def _later(self, action: Callable[[], None]) -> None:
+        machine = self.warp.machine
+        self.free_at = max(self.free_at, machine.now + machine.schedule.mma_delay())
+        machine.at(self.free_at, action)
+
+    def issue(
+        self, shape: Shape, lane: int, column: int, a: Operand | int, b: Operand, accumulates: bool
+    ) -> None:
+        batch = self.open
+        if isinstance(a, int):
+            batch = Batch(shape, lane, column, accumulates, [], [b], a)
+        elif (
+            batch is not None
+            and accumulates
+            and batch.shape is shape
+            and batch.column == column
+            and batch.lane == lane
+            and 0 < len(batch.a) < MAX_BATCH
+        ):
+            batch.a.append(a)
+            batch.b.append(b)
+            return
+        else:
+            batch = Batch(shape, lane, column, accumulates, [a], [b], None)
+        self.open = batch
+        self._later(lambda: self._multiply(batch))
+
+    def commit(self, barrier: MBarrier, site: Instruction) -> None:
+        warp, marks = self.warp, self.warp.marks
+        self.open = None
+        self._later(lambda: warp.machine.report.attribute(lambda: barrier.arrive(1), warp, site, marks))
+
+    def _multiply(self, batch: Batch) -> None:
+        if batch is self.open:
+            self.open = None
+        shape, cta = batch.shape, self.warp.cta
+        lanes = accumulator_lanes(shape.m, batch.lane)
+        if batch.a_column is None:
+            a = widen(fetch(cta.shared.chunks, batch.a), shape.a_element)
+        else:
+            cells = cta.tmem.cells[batch.a_column : batch.a_column + K_BYTES // 4, lanes]
+            a = widen(np.ascontiguousarray(cells.T), shape.a_element)[None]
+        b = widen(fetch(cta.shared.chunks, batch.b), shape.b_element)
+        a = a if shape.a_transposed else a.transpose(0, 2, 1)  # [MMA, k, m]
+        b = b.transpose(0, 2, 1) if shape.b_transposed else b  # [MMA, n, k]
+        if shape.negated:
+            b = -b
+        accumulator = cta.tmem.cells[batch.column : batch.column + shape.n].view(np.float32)
+        for at in range(0, shape.n, BLAS_COLUMNS):
+            products = np.matmul(b[:, at : at + BLAS_COLUMNS], a).astype(np.float32)
+            total = products[0]
+            if batch.accumulates:
+                total += accumulator[at : at + BLAS_COLUMNS, lanes]
+            for step in range(1, len(products)):
+                total += products[step]
+            accumulator[at : at + BLAS_COLUMNS, lanes] = total

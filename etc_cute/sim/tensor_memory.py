@@ -1,0 +1,85 @@
+"""TMEM: an SM's columns, and the part that one CTA holds."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.lanes import FULL, Array, ones
+
+if TYPE_CHECKING:
+    from etc_cute.sim.decode import Instruction
+    from etc_cute.sim.warp import Warp
+
+COLUMNS = 512
+LANES = 128
+MIN_COLUMNS = 32
+LANE_SHIFT = 16  # an address is lane << 16 | column
+
+
+def split_address(address: int) -> tuple[int, int]:
+    return address >> LANE_SHIFT, address & ones(LANE_SHIFT)
+
+
+class Columns:
+    """Which of an SM's columns are taken, as the bits of an int."""
+
+    def __init__(self) -> None:
+        self.taken = 0
+        self.sleepers: list[Warp] = []
+
+    def find(self, count: int) -> int | None:
+        return next((at for at in range(0, COLUMNS, count) if not self.taken >> at & ones(count)), None)
+
+    def describe(self, warp: Warp) -> str:
+        return f"TMEM, of which {self.taken.bit_count()} of {COLUMNS} columns are allocated"
+
+
+class TensorMemory:
+    def __init__(self, columns: Columns) -> None:
+        self.columns = columns
+        self.allocations: dict[int, tuple[int, Warp, Instruction]] = {}  # first column: count, and who asked
+        self.owned = 0
+        self.relinquished = False
+        self._last_count = COLUMNS
+
+    @cached_property
+    def cells(self) -> Array:
+        """[column, lane], so that an accumulator is contiguous and so is each register loaded from it."""
+        return np.empty((COLUMNS, LANES), np.uint32)
+
+    def check_request(self, count: int) -> None:
+        if not MIN_COLUMNS <= count <= COLUMNS or count.bit_count() != 1:
+            raise Fault("protocol", f"{count} TMEM columns is not a power of two from 32 to 512")
+        if self.relinquished:
+            raise Fault("protocol", "the CTA allocates TMEM after it gave up its permit")
+        if count > self._last_count:
+            raise Fault("protocol", f"the CTA allocates {count} TMEM columns after only {self._last_count}")
+
+    def allocate(self, count: int, warp: Warp, site: Instruction) -> int:
+        start = self.columns.find(count)
+        assert start is not None
+        self._last_count = count
+        self.allocations[start] = count, warp, site
+        self.owned |= ones(count) << start
+        self.columns.taken |= self.owned
+        self.cells[start : start + count] = FULL
+        return start
+
+    def free(self, address: int, count: int) -> None:
+        if address not in self.allocations or self.allocations[address][0] != count:
+            raise Fault("protocol", f"no allocation of {count} TMEM columns starts at {address:#x}")
+        del self.allocations[address]
+        self.owned ^= ones(count) << address
+        self.columns.taken ^= ones(count) << address
+        while self.columns.sleepers:
+            self.columns.sleepers.pop().wake()
+
+    def require(self, column: int, count: int) -> None:
+        if ~self.owned >> column & (1 << count) - 1:
+            raise Fault(
+                "bounds", f"TMEM columns {column}-{column + count - 1} are not all allocated to the CTA"
+            )

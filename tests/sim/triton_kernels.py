@@ -1,0 +1,70 @@
+"""Compile Triton and Gluon kernels for sm_100 with no GPU, and launch them on the simulator."""
+
+import functools
+import warnings
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+from triton.experimental.gluon._runtime import GluonASTSource
+
+from etc_cute import sim
+
+TYPES = {torch.bfloat16: "bf16", torch.float16: "fp16", torch.float32: "fp32", torch.float64: "fp64"}
+TYPES |= {torch.int32: "i32", torch.int64: "i64"}
+SWIZZLES = (0, 32, 64, 128)  # by CUtensorMapSwizzle
+
+
+class Descriptor:
+    """A host tensor descriptor. The compiler chooses the box and swizzle of its map."""
+
+    def __init__(self, tensor, block, layout=None):
+        self.tensor = tensor
+        self.type = (
+            f"tensordesc<{TYPES[tensor.dtype]}{list(block)}{'' if layout is None else f',{layout!r}'}>"
+        )
+
+
+def _type(arg):
+    if isinstance(arg, Descriptor):
+        return arg.type
+    if isinstance(arg, sim.Buffer | torch.Tensor):
+        return "*" + TYPES[getattr(arg, "tensor", arg).dtype]
+    return "fp32" if isinstance(arg, float) else "i32"
+
+
+@functools.cache
+def _compile(kernel, types, aligned, constants, num_warps):
+    signature = dict(zip(kernel.arg_names, (*types, *["constexpr"] * len(constants)), strict=True))
+    attributes = {(index,): [["tt.divisibility", 16]] for index in aligned}
+    source = (GluonASTSource if kernel.is_gluon() else ASTSource)(
+        kernel, signature, dict(constants), attributes
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "TRITON_DEFAULT_FP_FUSION")
+        return triton.compile(source, target=GPUTarget("cuda", 100, 32), options={"num_warps": num_warps})
+
+
+def launch(kernel, grid, args, constants, *, num_warps=4, uses=(), **options):
+    """`uses` lists instructions that the PTX must have, lest a new compiler quietly stop witnessing them."""
+    types = tuple(map(_type, args))
+    aligned = tuple(
+        n for n, arg in enumerate(args) if types[n][0] == "*" or (types[n] == "i32" and arg % 16 == 0)
+    )
+    compiled = _compile(kernel, types, aligned, tuple(constants.items()), num_warps)
+    ptx, metadata = compiled.asm["ptx"], compiled.metadata
+    assert [text for text in uses if text not in ptx] == []
+    maps, flat = iter(metadata.tensordesc_meta or ()), []
+    for arg in args:
+        if isinstance(arg, Descriptor):
+            chosen, tensor = next(maps), arg.tensor
+            box, swizzle = chosen["block_size"], SWIZZLES[chosen["swizzle"]]
+            flat += [sim.TensorMap(tensor, box=box, swizzle=swizzle), *tensor.shape, *tensor.stride()]
+        else:
+            flat.append(arg)
+    scratch = [0, 0]  # Triton's global and profiling scratch, unused here
+    block = 32 * metadata.num_warps
+    return sim.launch(
+        ptx, grid=grid, block=block, shared_bytes=metadata.shared, args=flat + scratch, **options
+    )
