@@ -35,7 +35,7 @@ _WINDOW_NAMES = {start >> WINDOW_SHIFT: name for name, start in WINDOWS.items()}
 
 def apply(d: int, sources: list[int], fn: Callable[..., Value]) -> Op:
     """An instruction that is a function of its sources' values, whether ints or arrays."""
-    a, b, c = (*sources, 0, 0)[:3]
+    a, b, c = (*sources, 0, 0, 0)[:3]
 
     def unary(w: Warp, r: Registers) -> None:
         r[d] = fn(r[a])

@@ -173,6 +173,7 @@ def _queue(w: Warp, lane: int) -> MmaQueue:
 @instruction("tcgen05.mma")
 def multiply(i: Instruction) -> Op:
     i.need("cta_group::1")
+    i.take("collector::a::discard")  # the default: A is not kept for the next MMA
     kind = i.need("kind::f16", "kind::tf32").removeprefix("kind::")
     (d, d_offset), a_in_tmem = i.address(0), i.text(1).startswith("[")
     a, a_offset = i.address(1) if a_in_tmem else (i.source(1, "b64"), 0)
