@@ -1,0 +1,41 @@
+"""What the host and a compiled kernel agree on. Saved kernels depend on every value here."""
+
+import enum
+
+WARP_SIZE = 32
+COMPUTE_WARPS = 4
+COMPUTE_THREADS = COMPUTE_WARPS * WARP_SIZE
+# Compute comes first: a warp reaches only the TMEM lanes of its number modulo four.
+SCHEDULER_WARP, LOADER_WARP, MMA_WARP, NOTIFIER_WARP = range(COMPUTE_WARPS, COMPUTE_WARPS + 4)
+ROLES = ("compute",) * COMPUTE_WARPS + ("scheduler", "loader", "mma", "notifier")
+THREADS = len(ROLES) * WARP_SIZE
+
+MAX_COORDS = 5
+TENSOR_MAP_BYTES = 128
+# Of every tensor that a launch is given: what TMA and 128-bit accesses need.
+TENSOR_ALIGNMENT = 16
+
+# A kernel's parameters are these, in 64 bits each; then the address of each input and output; then
+# each dim, in 32 bits; then the tensor maps of inputs and outputs.
+FIXED_PARAMS = ("table", "workspace", "state", "status", "deadline_ns")
+
+# The state is one int32 for each CTA, the parity of its launches so far, and then two copies of the
+# events. A launch uses one copy and clears the other, so no launch needs a memset or a barrier for it.
+MAX_SMS = 1024
+PARITY_BYTES = 4 * MAX_SMS
+
+
+class Stall(enum.IntEnum):
+    """What a warp was waiting for when its deadline passed."""
+
+    NONE = 0
+    EVENT = 1
+    BARRIER = 2
+    SCHEDULER = 3
+
+
+# The status block is int32 words in host memory. Word 0 is set once any warp has given up; from
+# STALL_WORDS on, each warp of each CTA has one record of these fields and then its task's coordinates.
+STALL_FIELDS = ("kind", "where", "value", "expected", "call")
+STALL_WORDS = 16
+NO_CALL = -1

@@ -1,0 +1,84 @@
+"""The half of a tile that a graph sees: what it accepts, touches and needs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from etc_cute.errors import GraphError
+from etc_cute.graph.expr import Load, Size, as_expr, product, terms
+from etc_cute.graph.tensors import Kind, Tensor, format_shape
+
+# Limits of cuTensorMapEncodeTiled.
+TMA_ALIGNMENT = 16
+MAX_BOX_SIZE = 256
+MAX_MAP_RANK = 5
+SWIZZLES = (0, 32, 64, 128)
+
+
+@dataclass(frozen=True)
+class Box:
+    """A block of ``tensor`` that one TMA load moves; ``shape`` is in the tensor's own axis order.
+
+    ``view`` reshapes the tensor first. A ``weight`` box may be loaded before the task's events fire.
+    """
+
+    tensor: Any
+    shape: tuple[int, ...]
+    swizzle: int = 128
+    view: tuple[Size, ...] | None = None
+    weight: bool = False
+
+    @property
+    def tensor_shape(self) -> tuple[Size, ...]:
+        return self.tensor.shape if self.view is None else self.view
+
+    @property
+    def bytes(self) -> int:
+        return math.prod(self.shape) * self.tensor.dtype.itemsize
+
+    def validate(self) -> None:
+        tensor, shape, itemsize = self.tensor, self.tensor_shape, self.tensor.dtype.itemsize
+        box = f"the TMA box {format_shape(self.shape)} of {tensor}"
+        if tensor.kind in (Kind.EVENT, Kind.COUNTERS):
+            raise GraphError(f"{box}: TMA cannot load {tensor.kind}")
+        if self.view is not None and product(self.view) != product(tensor.shape):
+            raise GraphError(f"{box}: it cannot be viewed as {format_shape(self.view)}")
+        if len(self.shape) != len(shape) or not 1 <= len(shape) <= MAX_MAP_RANK:
+            raise GraphError(f"{box} needs one size for each axis, and 1 to {MAX_MAP_RANK} axes")
+        if not all(isinstance(size, int) and 1 <= size <= MAX_BOX_SIZE for size in self.shape):
+            raise GraphError(f"{box} needs sizes from 1 to {MAX_BOX_SIZE}")
+        row = self.shape[-1] * itemsize
+        if self.swizzle not in SWIZZLES or row % TMA_ALIGNMENT or (self.swizzle and row != self.swizzle):
+            raise GraphError(
+                f"{box} has rows of {row} bytes; they must be a multiple of {TMA_ALIGNMENT} and equal "
+                f"to the swizzle ({self.swizzle}), which is one of {SWIZZLES}"
+            )
+        pitch = terms(as_expr(shape[-1]) * itemsize)
+        if len(shape) > 1 and any(factor % TMA_ALIGNMENT for factor in pitch.values()):
+            raise GraphError(f"{box}: TMA needs the last size to be a multiple of {TMA_ALIGNMENT // itemsize} elements")
+
+
+class DeviceFunction:
+    """What a graph asks of a tile. ``args`` are the call's: the graph's tensors, and numbers."""
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def check(self, grid: tuple[Any, ...], *args: Any) -> None:
+        """Raise ``ValueError`` for a grid, shape or dtype that the tile cannot serve."""
+
+    def boxes(self, *args: Any) -> Mapping[str, Box]:
+        """The tile's TMA boxes, by the names under which it finds them in ``task.maps``."""
+        return {}
+
+    def writes(self, coord: tuple[Any, ...], *args: Any) -> Sequence[Tensor | Load] | None:
+        """What the task at ``coord`` writes, or ``None`` for "perhaps any argument"."""
+        return None
+
+    def accepts(self, count: int) -> str | None:
+        """Why the tile cannot be called with this many arguments, if it cannot."""
+        return None

@@ -1,0 +1,214 @@
+"""The graph function: tensors, Event Tensors, and calls of device functions."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from etc_cute.errors import GraphError
+from etc_cute.graph.call import Call, blame
+from etc_cute.graph.edges import Rules, parse_edges
+from etc_cute.graph.expr import INT_MAX, Coord, Dim, Expr, Load, Size, Span, as_expr, as_size, bounds, walk
+from etc_cute.graph.function import DeviceFunction
+from etc_cute.graph.grid import Grid
+from etc_cute.graph.order import sort_calls
+from etc_cute.graph.tensors import DTYPES, Event, Kind, Ragged, Tensor, dtype_name
+from etc_cute.graph.validate import check_notified, check_range
+
+MAX_EVENTS = 2**26
+
+
+class Graph:
+    """Declare dims, tensors and events, then add calls. ``etc.compile`` makes one kernel of it."""
+
+    def __init__(self) -> None:
+        self.dims: dict[str, Dim] = {}
+        self.tensors: dict[str, Tensor] = {}
+        self.calls: list[Call] = []
+        self._awaited: set[Event] = set()
+        self._call_names: set[str] = set()
+
+    def dim(self, name: str, *, max: int, min: int = 0) -> Dim:
+        """A size that each launch takes from its inputs' shapes, or by name."""
+        with blame(f"dim {name!r} ({_user_site()})"):
+            self._check_name(name)
+            if not (isinstance(min, int) and isinstance(max, int) and 0 <= min <= max <= INT_MAX):
+                raise GraphError(f"needs integers with 0 <= min <= max < 2**31, got min={min!r}, max={max!r}")
+        self.dims[name] = Dim(name, min, max)
+        return self.dims[name]
+
+    def input(self, name: str, shape: Sequence[Size], dtype: torch.dtype) -> Tensor:
+        """A tensor that each launch is given, and only reads."""
+        return self._declare(name, shape, dtype, Kind.INPUT)
+
+    def weight(self, name: str, shape: Sequence[Size], dtype: torch.dtype) -> Tensor:
+        """A read-only tensor of fixed shape, given once: ``kernel.on(device, weights={name: ...})``."""
+        return self._declare(name, shape, dtype, Kind.WEIGHT)
+
+    def buffer(self, name: str, shape: Sequence[Size], dtype: torch.dtype) -> Tensor:
+        """Scratch memory. It holds nothing at the start of a launch."""
+        return self._declare(name, shape, dtype, Kind.BUFFER)
+
+    def counters(self, name: str, shape: Sequence[Size]) -> Tensor:
+        """int32 scratch memory for atomics that is zero at the start of every launch."""
+        return self._declare(name, shape, torch.int32, Kind.COUNTERS)
+
+    def output(self, name: str, shape: Sequence[Size], dtype: torch.dtype) -> Tensor:
+        """A tensor that each launch returns."""
+        return self._declare(name, shape, dtype, Kind.OUTPUT)
+
+    def event(self, name: str, shape: Sequence[Size] = ()) -> Event:
+        """An Event Tensor. Each element fires when all the tasks that notify it have finished."""
+        event = self._declare(name, shape, torch.int32, Kind.EVENT)
+        assert isinstance(event, Event)
+        return event
+
+    def call_device(
+        self,
+        tile: DeviceFunction,
+        grid: Sequence[Size | Ragged],
+        args: Sequence[Any] = (),
+        *,
+        in_edges: Rules | None = None,
+        out_edges: Rules | None = None,
+        name: str | None = None,
+    ) -> Call:
+        """Run ``tile`` once for each coordinate of ``grid``.
+
+        A task starts once its ``in_edges`` have fired, and notifies its ``out_edges`` when it ends.
+        """
+        site = _user_site()
+        if not isinstance(tile, DeviceFunction):
+            raise GraphError(f"call_device ({site}) needs an instance of a Tile, got {tile!r}")
+        name = self._name_call(name, tile, site)
+        with blame(f"call '{name}' ({site})"):
+            tasks = Grid.parse(grid)
+            values = self._parse_args(tile, args)
+            tile.check(tasks.axes, *values)
+            call = Call(
+                name=name,
+                site=site,
+                tile=tile,
+                grid=tasks,
+                args=values,
+                boxes=dict(tile.boxes(*values)),
+                in_edges=parse_edges(in_edges, tasks),
+                out_edges=parse_edges(out_edges, tasks),
+                written=_written(tile, tasks, values),
+            )
+            self._check_call(call)
+        awaited = {edge.event for edge in call.in_edges}
+        if any(edge.event in awaited or edge.event in self._awaited for edge in call.out_edges):
+            sort_calls([*self.calls, call])
+        self._awaited |= awaited
+        self._call_names.add(name)
+        self.calls.append(call)
+        return call
+
+    def validate(self) -> None:
+        """Refuse what only the finished graph shows. ``etc.compile`` calls this."""
+        if not self.calls:
+            raise GraphError("the graph has no calls")
+        check_notified(self.calls)
+        used = {tensor for call in self.calls for tensor in call.tensors}
+        for tensor in self.tensors.values():
+            if tensor.kind is Kind.OUTPUT and tensor not in used:
+                raise GraphError(f"no call writes the output '{tensor.name}'")
+
+    def _check_name(self, name: str) -> None:
+        if not isinstance(name, str) or not name:
+            raise GraphError("a name must be a string that is not empty")
+        if name in self.dims or name in self.tensors:
+            raise GraphError("the graph already has something of that name")
+
+    def _name_call(self, name: str | None, tile: DeviceFunction, site: str) -> str:
+        if name is not None:
+            if name in self._call_names:
+                raise GraphError(f"call '{name}' ({site}): the graph already has a call of that name")
+            return name
+        return tile.name if tile.name not in self._call_names else f"{tile.name}#{len(self.calls)}"
+
+    def _declare(self, name: str, shape: Sequence[Size], dtype: torch.dtype, kind: Kind) -> Tensor:
+        with blame(f"{kind} {name!r} ({_user_site()})"):
+            self._check_name(name)
+            if not isinstance(shape, tuple | list):
+                raise GraphError(f"the shape must be a tuple of sizes, got {shape!r}")
+            if dtype not in DTYPES:
+                raise GraphError(f"the dtype must be one of {', '.join(map(dtype_name, DTYPES))}; got {dtype!r}")
+            sizes = tuple(as_size(size) for size in shape)
+            self._check_sizes(sizes)
+            for size in sizes:
+                if bounds(size)[0] < 0 or bounds(size)[1] > INT_MAX:
+                    raise GraphError(f"the size {size} may be negative or over 2**31 - 1")
+                if kind is Kind.WEIGHT and not isinstance(size, int):
+                    raise GraphError(f"a weight's shape is fixed, so it cannot have the size {size}")
+            tensor = (Event if kind is Kind.EVENT else Tensor)(name, sizes, dtype, kind)
+            if kind in (Kind.EVENT, Kind.COUNTERS) and tensor.max_elements > MAX_EVENTS:
+                raise GraphError(f"it has up to {tensor.max_elements} elements; the limit is {MAX_EVENTS}")
+        self.tensors[name] = tensor
+        return tensor
+
+    def _check_sizes(self, sizes: Iterable[Size]) -> None:
+        for node in walk(*map(as_expr, sizes)):
+            if isinstance(node, Coord | Load | Span):
+                raise GraphError(f"a size may depend on dims only, not on `{node}`; see etc.ragged")
+            self._check_owned(node)
+
+    def _check_owned(self, value: object) -> None:
+        if isinstance(value, Load):
+            value = value.tensor
+        foreign_dim = isinstance(value, Dim) and self.dims.get(value.name) != value
+        if foreign_dim or (isinstance(value, Tensor) and self.tensors.get(value.name) is not value):
+            raise GraphError(f"`{value}` belongs to another graph")
+
+    def _parse_args(self, tile: DeviceFunction, args: Sequence[Any]) -> tuple[Any, ...]:
+        if not isinstance(args, tuple | list):
+            raise GraphError(f"args must be a tuple, got {args!r}")
+        for number, arg in enumerate(args):
+            if not isinstance(arg, Tensor | Expr | int | float):
+                raise GraphError(
+                    f"argument {number} is a {type(arg).__name__}; a tile takes the graph's tensors and numbers"
+                )
+            if isinstance(arg, int) and not -INT_MAX - 1 <= arg <= INT_MAX:
+                raise GraphError(f"argument {number}, {arg}, does not fit in 32 bits")
+            if isinstance(arg, Expr):
+                self._check_sizes([arg])
+            self._check_owned(arg)
+        if problem := tile.accepts(len(args)):
+            raise GraphError(problem)
+        return tuple(as_size(arg) if isinstance(arg, Expr) else arg for arg in args)
+
+    def _check_call(self, call: Call) -> None:
+        ragged = call.grid.ragged
+        self._check_sizes([*call.grid.dense, *([ragged.max] if ragged else [])])
+        self._check_owned(ragged.tensor if ragged else None)
+        for name, box in call.boxes.items():
+            if box.tensor not in call.tensors:
+                raise GraphError(f"the box {name!r} must be of one of the call's tensors")
+            box.validate()
+        for tensor in call.written or ():
+            if tensor.read_only:
+                raise GraphError(f"it writes the {tensor.kind} '{tensor.name}', which is read-only")
+        for edge in call.in_edges + call.out_edges:
+            for node in (edge.event, *walk(*edge.index)):
+                self._check_owned(node)
+            check_range(call.grid, edge)
+
+
+def _written(tile: DeviceFunction, grid: Grid, args: tuple[Any, ...]) -> tuple[Tensor, ...] | None:
+    regions = tile.writes(grid.coords, *args)
+    if regions is None:
+        return None
+    return tuple(region.tensor if isinstance(region, Load) else region for region in regions)
+
+
+def _user_site() -> str:
+    """The nearest frame outside the graph layer and the built-in ops."""
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("etc_cute.graph.", "etc_cute.ops.")):
+        frame = frame.f_back
+    return f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}"
