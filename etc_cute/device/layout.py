@@ -1,0 +1,64 @@
+"""How a CTA's shared memory and TMEM are divided."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+# The most that a CTA can opt in to on sm_100.
+SHARED_CAPACITY = 232_448
+CONTROL_BYTES = 1024
+BARRIER_BYTES = 8
+# The period of the 128-byte swizzle.
+STAGE_ALIGNMENT = 1024
+# Stages in flight, whatever their size. A power of two, and at most one for each lane.
+STAGE_SLOTS = 16
+TASK_WORDS = 16
+MAX_LOOKAHEAD = 8
+
+TMEM_COLUMNS = 512
+ACCUMULATORS = 2
+ACCUMULATOR_COLUMNS = TMEM_COLUMNS // ACCUMULATORS
+
+
+@dataclass(frozen=True)
+class Region:
+    offset: int
+    bytes: int
+
+
+@dataclass(frozen=True)
+class SharedLayout:
+    regions: Mapping[str, Region]
+    bytes: int
+
+    def __getitem__(self, name: str) -> Region:
+        return self.regions[name]
+
+
+def lay_out_shared(lookahead: int, scratch_bytes: int, has_stages: bool) -> SharedLayout:
+    """Barriers and the task ring; the compute warps' scratch; and all the rest for stages."""
+    control = {
+        "task ring": lookahead * TASK_WORDS * 4,
+        "task posted": lookahead * BARRIER_BYTES,
+        "task ready": lookahead * BARRIER_BYTES,
+        "task done": lookahead * BARRIER_BYTES,
+        "task free": lookahead * BARRIER_BYTES,
+        "stage full": STAGE_SLOTS * BARRIER_BYTES,
+        "stage empty": STAGE_SLOTS * BARRIER_BYTES,
+        "accumulator full": ACCUMULATORS * BARRIER_BYTES,
+        "accumulator empty": ACCUMULATORS * BARRIER_BYTES,
+        "tmem address": 4,
+    }
+    regions, offset = {}, 0
+    for name, size in control.items():
+        regions[name] = Region(offset, size)
+        offset += size
+    assert offset <= CONTROL_BYTES
+    regions["scratch"] = Region(CONTROL_BYTES, scratch_bytes)
+    end = CONTROL_BYTES + scratch_bytes
+    if has_stages:
+        start = -(-end // STAGE_ALIGNMENT) * STAGE_ALIGNMENT
+        regions["stages"] = Region(start, SHARED_CAPACITY - start)
+        end = SHARED_CAPACITY
+    return SharedLayout(regions, end)

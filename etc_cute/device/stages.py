@@ -1,0 +1,256 @@
+"""The pipeline from the loader to whichever role consumes its loads.
+
+Stages are cut from one circular pool, in the size that each task asks for: narrow GEMMs get many
+small stages and so keep more weights in flight. Each role works out the same addresses by itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cutlass
+from cutlass import Int32, cute
+from cutlass.experimental import primitives
+
+from etc_cute.device.layout import STAGE_ALIGNMENT, STAGE_SLOTS
+from etc_cute.device.tma import GATHER_ROWS, TensorMap, evict_first_policy
+from etc_cute.device.values import Variable, elected, select, shared_pointer
+from etc_cute.device.warp import Warp
+
+
+@dataclass(frozen=True)
+class Stages:
+    """A task's pipeline: ``count`` stages of ``bytes`` each, a multiple of 1024.
+
+    Give ``max_bytes`` when ``bytes`` is known only at run time.
+    """
+
+    count: Int32 | int
+    bytes: Int32 | int
+    max_bytes: int | None = None
+
+    def check(self, pool_bytes: int) -> None:
+        most = self.bytes if self.max_bytes is None else self.max_bytes
+        if not isinstance(most, int):
+            raise ValueError("a stage whose size is known only at run time needs max_bytes")
+        if most <= 0 or most % STAGE_ALIGNMENT:
+            raise ValueError(f"a stage of {most} bytes is not a positive multiple of {STAGE_ALIGNMENT}")
+        if 2 * most > pool_bytes:
+            raise ValueError(
+                f"shared memory: 2 stages × {most} = {2 * most} bytes, but only {pool_bytes} are left for stages"
+            )
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One stage of a task. ``index`` counts from 0 in each task; offsets are in bytes."""
+
+    index: Int32
+    address: Int32
+    _warp: Warp
+    _sequence: Int32
+    _expected: Variable | None = None
+    _weights_only: bool = False
+
+    @property
+    def _slot(self) -> Int32:
+        return self._sequence & (STAGE_SLOTS - 1)
+
+    @property
+    def _phase(self) -> Int32:
+        return (self._sequence >> (STAGE_SLOTS.bit_length() - 1)) & 1
+
+    def _barrier(self, name: str) -> cute.Pointer:
+        return self._warp.barriers(name).pointer(self._slot)
+
+    def _wait(self, name: str) -> None:
+        self._warp.wait(name, self._slot, self._phase)
+
+    def tensor(self, dtype: Any, shape: tuple[int, ...], offset: Int32 | int = 0) -> cute.Tensor:
+        """A row-major view of a box that was loaded with no swizzle."""
+        layout = cute.make_ordered_layout(shape, order=tuple(reversed(range(len(shape)))))
+        return cute.make_tensor(shared_pointer(dtype, self.address + offset, 128), layout)
+
+    def load(
+        self,
+        source: TensorMap,
+        coord: Sequence[Int32 | int],
+        offset: Int32 | int = 0,
+        *,
+        lanes: Int32 | int | None = None,
+        once: bool = False,
+    ) -> None:
+        """Loads a box; with ``lanes``, that many lanes each load one. ``once``: do not keep it in L2."""
+        self._copy(source, source.innermost_first(coord), offset, lanes, once, source.bytes, None)
+
+    def gather(
+        self,
+        source: TensorMap,
+        rows: Sequence[Int32],
+        column: Int32 | int,
+        offset: Int32 | int,
+        *,
+        lanes: Int32 | int,
+    ) -> None:
+        """The first ``lanes`` lanes each load four rows of a matrix whose box is one row."""
+        if len(rows) != GATHER_ROWS or len(source.box) != 2 or source.box[0] != 1:
+            raise ValueError(f"gather takes {GATHER_ROWS} rows and a box of shape (1, n); {source.name!r} is not one")
+        coord = [Int32(column), *rows]
+        self._copy(
+            source,
+            coord,
+            offset,
+            lanes,
+            False,
+            GATHER_ROWS * source.bytes,
+            primitives.TMALoadMode.TILE_GATHER4,
+        )
+
+    def _copy(self, source: TensorMap, coord: Any, offset: Any, lanes: Any, once: bool, size: int, mode: Any) -> None:
+        if self._expected is None:
+            raise ValueError("only load() and load_weights() can load into a stage")
+        if self._weights_only and not source.weight:
+            raise ValueError(
+                f"load_weights runs before the task's events, so the box {source.name!r} must be weight=True"
+            )
+        self._expected.add(size if lanes is None else size * lanes)
+        issues = elected() if lanes is None else self._warp.lane < lanes
+        self._issue(issues, source, coord, self.address + offset, evict_first_policy() if once else None, mode)
+
+    @cute.jit
+    def _issue(self, issues: Any, source: TensorMap, coord: Any, address: Int32, policy: Any, mode: Any) -> None:
+        if issues:
+            primitives.cp_async_bulk_tensor_shared_cta_global(
+                shared_pointer(cutlass.Uint8, address, 128),
+                source.pointer,
+                coord,
+                self._barrier("stage full"),
+                l2_cache_hint=policy,
+                mode=mode,
+            )
+
+
+@dataclass(frozen=True)
+class StageCursor:
+    """One role's place in the pool."""
+
+    warp: Warp
+    sequence: Variable
+    offset: Variable
+
+    @staticmethod
+    def make(warp: Warp, sequence: Int32 | int = 0, offset: Int32 | int = 0) -> StageCursor:
+        return StageCursor(warp, Variable.make(sequence), Variable.make(offset))
+
+    @staticmethod
+    def init(warp: Warp) -> None:
+        warp.barriers("stage full").init(warp.lane, 1)
+        warp.barriers("stage empty").init(warp.lane, 1)
+
+    @property
+    def pool_bytes(self) -> int:
+        return self.warp.layout["stages"].bytes
+
+    def copy(self) -> StageCursor:
+        return StageCursor.make(self.warp, self.sequence.get(), self.offset.get())
+
+    def skipped_bytes(self, size: Int32 | int) -> Int32:
+        """A stage is contiguous, so one that would cross the pool's end starts over at its beginning."""
+        room = self.pool_bytes - self.offset.get()
+        return select(room < size, room, 0)
+
+    def next(self, index: Int32, size: Int32 | int) -> Stage:
+        start = select(self.offset.get() + size > self.pool_bytes, 0, self.offset.get())
+        stage = Stage(index, self.warp.address("stages") + start, self.warp, self.sequence.get())
+        self.offset.set(start + size)
+        self.sequence.add(1)
+        return stage
+
+    @cute.jit
+    def skip(self, stages: Stages) -> None:
+        for index in cutlass.range(stages.count, unroll=1):
+            self.next(index, stages.bytes)
+
+    def consume(self, index: Int32, size: Int32 | int) -> Stage:
+        stage = self.next(index, size)
+        stage._wait("stage full")
+        return stage
+
+    @cute.jit
+    def release_after_mma(self, stage: Stage) -> None:
+        if elected():
+            primitives.tcgen05_commit(stage._barrier("stage empty"))
+
+    def release(self, stage: Stage) -> None:
+        cute.arch.mbarrier_arrive(stage._barrier("stage empty"))
+
+
+@dataclass(frozen=True)
+class StageProducer:
+    """The loader's side: it takes stages back, oldest first, until the next one fits."""
+
+    cursor: StageCursor
+    oldest: Variable
+    free_bytes: Variable
+    # Lane s holds the bytes that the stage in slot s took from the pool.
+    held_bytes: Variable
+
+    @staticmethod
+    def make(warp: Warp) -> StageProducer:
+        cursor = StageCursor.make(warp)
+        return StageProducer(cursor, Variable.make(), Variable.make(cursor.pool_bytes), Variable.make())
+
+    def most_open(self, size: Int32 | int) -> Int32:
+        """How many stages are sure to fit with none of them consumed; one may be lost to wrapping."""
+        return cutlass.min(Int32(self.cursor.pool_bytes) // size - 1, STAGE_SLOTS)
+
+    def _stage(self, sequence: Int32) -> Stage:
+        return Stage(Int32(0), Int32(0), self.cursor.warp, sequence)
+
+    def _reclaim(self) -> None:
+        oldest = self._stage(self.oldest.get())
+        oldest._wait("stage empty")
+        self.free_bytes.add(cute.arch.shuffle_sync(self.held_bytes.get(), oldest._slot))
+        self.oldest.add(1)
+
+    @cute.jit
+    def acquire(self, index: Int32, size: Int32 | int) -> Stage:
+        needed = size + self.cursor.skipped_bytes(size)
+        stage = self.cursor.next(index, size)
+        while (self.free_bytes.get() < needed) | (stage._sequence - self.oldest.get() == STAGE_SLOTS):
+            self._reclaim()
+        self.free_bytes.add(-needed)
+        self.held_bytes.set(select(self.cursor.warp.lane == stage._slot, needed, self.held_bytes.get()))
+        return stage
+
+    def open(self, stage: Stage, expected: Variable, weights_only: bool) -> Stage:
+        return replace(stage, _expected=expected, _weights_only=weights_only)
+
+    @cute.jit
+    def expect(self, stage: Stage, expected: Variable) -> None:
+        """More loads will follow."""
+        if elected():
+            cute.arch.mbarrier_expect_tx(stage._barrier("stage full"), expected.get())
+
+    @cute.jit
+    def commit(self, stage: Stage, expected: Variable) -> None:
+        """The stage is full when all that was loaded into it has landed."""
+        if elected():
+            cute.arch.mbarrier_arrive_and_expect_tx(stage._barrier("stage full"), expected.get())
+
+    @cute.jit
+    def abandon(self, count: Int32) -> None:
+        """Takes back the last ``count`` stages, which nobody will consume, once their loads have landed."""
+        self.cursor.sequence.add(-count)
+        for number in cutlass.range(count, unroll=1):
+            stage = self._stage(self.cursor.sequence.get() + number)
+            self.commit(stage, Variable.make())
+            stage._wait("stage full")
+
+    @cute.jit
+    def drain(self) -> None:
+        """A CTA must not exit while the tensor core has yet to arrive on one of its barriers."""
+        while self.oldest.get() != self.cursor.sequence.get():
+            self._reclaim()

@@ -1,0 +1,122 @@
+"""Small pieces that all device code uses: variables, pointers, vectors and marks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cutlass
+import torch
+from cutlass import Int32, Int64, Uint32, cute
+from cutlass.experimental import primitives
+
+from etc_cute.abi import WARP_SIZE
+
+VECTOR_BYTES = 16
+
+DSL_TYPES = {
+    torch.bfloat16: cutlass.BFloat16,
+    torch.float16: cutlass.Float16,
+    torch.float32: cutlass.Float32,
+    torch.float64: cutlass.Float64,
+    torch.uint8: cutlass.Uint8,
+    torch.int8: cutlass.Int8,
+    torch.int16: cutlass.Int16,
+    torch.int32: cutlass.Int32,
+    torch.int64: cutlass.Int64,
+}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An Int32 register that keeps its value across run-time loops and branches.
+
+    The DSL passes frozen dataclasses through control flow untouched, so device objects are
+    frozen, and keep what changes in Variables.
+    """
+
+    register: cute.Tensor
+
+    @staticmethod
+    def make(value: Int32 | int = 0) -> Variable:
+        variable = Variable(cute.make_rmem_tensor(1, Int32))
+        variable.set(value)
+        return variable
+
+    def get(self) -> Int32:
+        return self.register[0]
+
+    def set(self, value: Int32 | int) -> None:
+        self.register[0] = Int32(value)
+
+    def add(self, amount: Int32 | int) -> None:
+        self.set(self.get() + amount)
+
+
+def select(condition: Any, if_true: Any, if_false: Any, dtype: Any = Int32) -> Any:
+    """A choice with no branch."""
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
+    return dtype(cutlass.select_(condition, dtype(if_true), dtype(if_false)))
+
+
+def divide(a: Int32 | int, b: Int32 | int) -> tuple[Int32, Int32]:
+    """Quotient and remainder of values that are not negative, which is cheaper than ``//``."""
+    quotient = Int32(Uint32(a) // Uint32(b))
+    return quotient, a - quotient * b
+
+
+def global_pointer(dtype: Any, address: Int64, alignment: int | None = None) -> cute.Pointer:
+    return cute.make_ptr(dtype, address, cutlass.AddressSpace.gmem, assumed_align=alignment or dtype.width // 8)
+
+
+def shared_pointer(dtype: Any, address: Int32, alignment: int | None = None) -> cute.Pointer:
+    return cute.make_ptr(dtype, address, cutlass.AddressSpace.smem, assumed_align=alignment or dtype.width // 8)
+
+
+def _vector_at(tensor: cute.Tensor, coord: Any, count: int) -> cute.Tensor:
+    first = tensor.iterator + cute.crd2idx(coord, tensor.layout)
+    alignment = min(VECTOR_BYTES, count * tensor.element_type.width // 8)
+    pointer = cute.make_ptr(tensor.element_type, first.toint(), tensor.memspace, assumed_align=alignment)
+    return cute.make_tensor(pointer, cute.make_layout(count))
+
+
+def load_vector(tensor: cute.Tensor, coord: Any, count: int) -> cute.TensorSSA:
+    """``count`` elements from ``coord`` on, which must be aligned to their size or to 16 bytes."""
+    return _vector_at(tensor, coord, count).load()
+
+
+def store_vector(tensor: cute.Tensor, coord: Any, values: cute.TensorSSA) -> None:
+    """The reverse of ``load_vector``; converts to the tensor's type."""
+    _vector_at(tensor, coord, cute.size(values.shape)).store(values.to(tensor.element_type))
+
+
+def elected() -> cutlass.Boolean:
+    """True in one lane of the warp, the same one each time."""
+    return primitives.elect_sync()
+
+
+def warp_prefix_sum(value: Int32, lane: Int32) -> Int32:
+    """The sum over this lane and those below it."""
+    distance = 1
+    while distance < WARP_SIZE:
+        below = cute.arch.shuffle_sync_up(value, distance, mask_and_clamp=0)
+        value += select(lane >= distance, below, 0)
+        distance *= 2
+    return value
+
+
+def mark(name: str, *values: Int32 | int) -> None:
+    """A comment in the PTX. It costs nothing on a GPU; the simulator records it."""
+    operands = ", ".join(f"{{$r{number}}}" for number in range(len(values)))
+    cute.arch.inline_ptx(f"//@mark {name} {operands}", read_only_args=[Int32(value) for value in values])
+
+
+@cute.jit
+def switch(selector: Int32, cases: Sequence[tuple[int, Callable[[], None]]]) -> None:
+    """Runs the case whose number is ``selector``, if there is one."""
+    for position in cutlass.range_constexpr(len(cases)):
+        number, case = cases[position]
+        if selector == number:
+            case()
