@@ -1,0 +1,1 @@
+"""Passes from a Graph to one persistent kernel. Only `emit` and `build` import the DSL."""

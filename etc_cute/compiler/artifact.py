@@ -1,0 +1,65 @@
+"""A compiled kernel and all that a launch needs to know of it. Needs no DSL."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from etc_cute.compiler.memory import Placement
+from etc_cute.graph.expr import Dim
+from etc_cute.graph.function import Box
+from etc_cute.graph.tensors import Kind, Tensor
+
+# By compute capability: B200 and GB200; B300 and GB300.
+ARCHITECTURES = {(10, 0): "sm_100a", (10, 3): "sm_103a"}
+DEFAULT_ARCH = "sm_100a"
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What the kernel uses, as ptxas reports it."""
+
+    registers: int
+    stack_bytes: int
+    spill_bytes: int
+    shared_bytes: int
+
+
+@dataclass(frozen=True)
+class TensorSpec:
+    tensor: Tensor
+    # In the workspace or the state; None for the caller's tensors and for unused buffers.
+    placement: Placement | None
+
+
+@dataclass(frozen=True)
+class CallName:
+    name: str
+    site: str
+    rank: int
+
+
+@dataclass(frozen=True, eq=False)
+class Artifact:
+    ptx: str
+    cubin: bytes
+    entry: str
+    arch: str
+    resources: Resources
+    dims: tuple[Dim, ...]
+    tensors: tuple[TensorSpec, ...]
+    # Maps of inputs and outputs are parameters. The others go at the start of the table.
+    param_maps: tuple[Box, ...]
+    table_maps: tuple[Box, ...]
+    table: bytes
+    # (offset in the table, weight whose address goes there).
+    relocations: tuple[tuple[int, Tensor], ...]
+    workspace_bytes: int
+    state_bytes: int
+    # For reports. A region is (offset, bytes).
+    calls: tuple[CallName, ...]
+    shared_regions: Mapping[str, tuple[int, int]]
+    state_regions: Mapping[str, tuple[int, int]]
+
+    def of_kind(self, *kinds: Kind) -> list[Tensor]:
+        return [spec.tensor for spec in self.tensors if spec.tensor.kind in kinds]

@@ -1,0 +1,78 @@
+"""Runs the passes that need no DSL, and gathers all that code generation reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from etc_cute.compiler.lower import lower
+from etc_cute.compiler.memory import SECTOR_BYTES, MemoryPlan, plan_memory, round_up
+from etc_cute.compiler.program import Program
+from etc_cute.compiler.share import Shared, share_code
+from etc_cute.device.layout import (
+    CONTROL_BYTES,
+    MAX_LOOKAHEAD,
+    SHARED_CAPACITY,
+    Region,
+    SharedLayout,
+    lay_out_shared,
+)
+from etc_cute.device.scheduler import CallInfo, Plan, Scheduler
+from etc_cute.device.tile import loads
+from etc_cute.errors import CompileError
+from etc_cute.graph.call import Call
+from etc_cute.graph.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    program: Program
+    memory: MemoryPlan
+    shared: Shared
+    layout: SharedLayout
+    scheduler: Scheduler
+    plan: Plan
+    # Where the scheduler's tables are in the table, and its arrays in the state.
+    plan_tables: Mapping[str, Region]
+    plan_state: Mapping[str, Region]
+    state_bytes: int
+
+    def calls_of_body(self, body: int) -> list[Call]:
+        return [self.program.steps[step].call for step in self.shared.steps_of_body(body)]
+
+    @property
+    def has_stages(self) -> bool:
+        return "stages" in self.layout.regions
+
+
+def make_blueprint(graph: Graph, scheduler: Scheduler) -> Blueprint:
+    program = lower(graph)
+    memory = plan_memory(program)
+    shared = share_code(program, memory)
+    plan = scheduler.plan([CallInfo(step.call.name, step.call.grid.max_tasks) for step in program.steps])
+    rows_end = shared.rows_offset + len(shared.rows) * shared.row_words * 8
+    tables, _ = _pack({name: len(table) for name, table in plan.tables.items()}, rows_end)
+    state, state_bytes = _pack(plan.state, memory.state_bytes)
+    layout = _lay_out(program, scheduler)
+    return Blueprint(program, memory, shared, layout, scheduler, plan, tables, state, state_bytes)
+
+
+def _pack(words: Mapping[str, int], start: int) -> tuple[dict[str, Region], int]:
+    regions, end = {}, round_up(start, SECTOR_BYTES)
+    for name, count in words.items():
+        regions[name] = Region(end, 4 * count)
+        end += round_up(4 * count, SECTOR_BYTES)
+    return regions, end
+
+
+def _lay_out(program: Program, scheduler: Scheduler) -> SharedLayout:
+    if not 1 <= scheduler.lookahead <= MAX_LOOKAHEAD:
+        raise CompileError(f"a scheduler's lookahead is from 1 to {MAX_LOOKAHEAD}, not {scheduler.lookahead}")
+    calls = [step.call for step in program.steps]
+    scratch, call = max(((getattr(call.tile, "shared_bytes", 0), call) for call in calls), key=lambda pair: pair[0])
+    if CONTROL_BYTES + scratch > SHARED_CAPACITY:
+        raise CompileError(
+            f"{call}: shared memory: {scratch} bytes for the tile + {CONTROL_BYTES} for barriers = "
+            f"{scratch + CONTROL_BYTES}, but a CTA has {SHARED_CAPACITY}"
+        )
+    return lay_out_shared(scheduler.lookahead, scratch, any(loads(call.tile) for call in calls))

@@ -1,0 +1,124 @@
+"""Compiles a graph with the DSL and packs the result as an Artifact."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from cutlass import cute
+
+from etc_cute import abi
+from etc_cute.compiler.artifact import ARCHITECTURES, Artifact, CallName, Resources, TensorSpec
+from etc_cute.compiler.blueprint import Blueprint, make_blueprint
+from etc_cute.compiler.emit.blame import describe, find_compile_error
+from etc_cute.compiler.emit.kernel import Megakernel
+from etc_cute.device.scheduler import Scheduler
+from etc_cute.errors import CompileError
+from etc_cute.graph.graph import Graph
+
+MAX_REGISTERS = 255
+# The driver's limit on a kernel's parameters, before CUDA 12.1 raised it.
+MAX_PARAM_BYTES = 4096
+
+
+def build(graph: Graph, scheduler: Scheduler, arch: str) -> Artifact:
+    if arch not in ARCHITECTURES.values():
+        raise CompileError(f"the architecture must be {' or '.join(ARCHITECTURES.values())}, not {arch!r}")
+    blueprint = make_blueprint(graph, scheduler)
+    ptx, cubin, resources = _compile(blueprint, arch)
+    shared, placements = blueprint.shared, blueprint.memory.placements
+    return Artifact(
+        ptx=ptx,
+        cubin=cubin,
+        entry=_check_signature(ptx, blueprint),
+        arch=arch,
+        resources=resources,
+        dims=blueprint.program.dims,
+        tensors=tuple(TensorSpec(tensor, placements.get(tensor)) for tensor in blueprint.program.tensors),
+        param_maps=shared.param_maps,
+        table_maps=shared.table_maps,
+        table=_make_table(blueprint),
+        relocations=tuple(
+            (shared.rows_offset + (step * shared.row_words + column) * 8, weight)
+            for step, column, weight in shared.relocations
+        ),
+        workspace_bytes=blueprint.memory.workspace_bytes,
+        state_bytes=blueprint.state_bytes,
+        calls=tuple(CallName(s.call.name, s.call.site, len(s.call.grid.coords)) for s in blueprint.program.steps),
+        shared_regions={name: (r.offset, r.bytes) for name, r in blueprint.layout.regions.items()},
+        state_regions={name: (r.offset, r.bytes) for name, r in blueprint.plan_state.items()},
+    )
+
+
+def _param_sizes(blueprint: Blueprint) -> list[int]:
+    addresses = len(abi.FIXED_PARAMS) + len(blueprint.shared.params)
+    maps = len(blueprint.shared.param_maps)
+    return [8] * addresses + [4] * len(blueprint.program.dims) + [abi.TENSOR_MAP_BYTES] * maps
+
+
+def _compile(blueprint: Blueprint, arch: str) -> tuple[str, bytes, Resources]:
+    # A tensor map is aligned, which may cost up to its own size in padding.
+    if (param_bytes := sum(_param_sizes(blueprint)) + abi.TENSOR_MAP_BYTES) > MAX_PARAM_BYTES:
+        raise CompileError(
+            f"the graph's inputs, outputs and their tensor maps take {param_bytes} bytes of kernel parameters, "
+            f"over the limit of {MAX_PARAM_BYTES}; declare those that do not change with g.weight"
+        )
+    kernel = Megakernel(blueprint)
+    with tempfile.TemporaryDirectory(prefix="etc-cute-") as folder:
+        log = Path(folder, "ptxas.yaml")
+        options = (
+            f"--gpu-arch {arch} --keep-ptx --keep-cubin --generate-line-info --divmod-semantics=python "
+            f"--dump-dir '{folder}' --remark-filter 'ptxas info' --remark-output '{log}'"
+        )
+        try:
+            # The DSL repeats ptxas's findings there; they are read from the log instead.
+            with contextlib.redirect_stderr(io.StringIO()):
+                compiled = cute.compile(kernel, *kernel.example_arguments(), options=options)
+        except Exception as error:
+            if ours := find_compile_error(error):
+                raise ours from ours.__cause__
+            raise CompileError(f"the CuTe DSL could not compile the kernel: {describe(error)}") from error
+        return compiled.__ptx__, compiled.__cubin__, _read_resources(log.read_text(), blueprint)
+
+
+def _read_resources(log: str, blueprint: Blueprint) -> Resources:
+    memory = re.search(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", log)
+    registers = re.search(r"Used (\d+) registers", log)
+    if not memory or not registers:
+        raise CompileError(f"ptxas did not report the kernel's registers and spills:\n{log}")
+    tiles = ", ".join(dict.fromkeys(body.tile.name for body in blueprint.shared.bodies))
+    if int(memory[2]) or int(memory[3]):
+        raise CompileError(
+            f"registers: a thread has {MAX_REGISTERS} × 4 = {MAX_REGISTERS * 4} bytes, and ptxas had to spill "
+            f"{memory[2]} more; keep fewer values live at once (tiles: {tiles})"
+        )
+    if static := re.search(r"(\d+) bytes smem", log):
+        raise CompileError(
+            f"a tile allocates {static[1]} bytes of static shared memory; use task.shared (tiles: {tiles})"
+        )
+    return Resources(int(registers[1]), int(memory[1]), int(memory[2]), blueprint.layout.bytes)
+
+
+def _check_signature(ptx: str, blueprint: Blueprint) -> str:
+    """The entry's name. The runtime packs the parameters itself, so they must be the ones it expects."""
+    entry = re.search(r"\.entry\s+(\w+)\s*\((.*?)\)", ptx, re.DOTALL)
+    assert entry is not None
+    declared = re.findall(r"\.param\b[^,]*?\.[ubs](\d+)\b[^,\[]*(?:\[(\d+)\])?", entry[2])
+    sizes = [int(bits) // 8 * int(count or 1) for bits, count in declared]
+    if sizes != _param_sizes(blueprint):
+        raise CompileError(f"the DSL gave the kernel parameters of {sizes} bytes, not {_param_sizes(blueprint)}")
+    return entry[1]
+
+
+def _make_table(blueprint: Blueprint) -> bytes:
+    """Room for the tensor maps, a row for each call, and the scheduler's tables."""
+    shared = blueprint.shared
+    rows = np.array([[*row, *[0] * (shared.row_words - len(row))] for row in shared.rows], dtype="<i8")
+    table = bytes(shared.rows_offset) + rows.tobytes()
+    for name, region in blueprint.plan_tables.items():
+        table = table.ljust(region.offset, b"\0") + np.asarray(blueprint.plan.tables[name], dtype="<i4").tobytes()
+    return table

@@ -1,0 +1,1 @@
+"""Traces a Blueprint into one CuTe DSL kernel."""

@@ -1,0 +1,54 @@
+"""Reports a failure in a user's device code at the user's line."""
+
+from __future__ import annotations
+
+import re
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import cutlass
+
+import etc_cute.device
+from etc_cute.errors import CompileError
+
+_FRAMEWORK = (Path(cutlass.__file__).parent, Path(etc_cute.device.__file__).parent, Path(__file__).parent)
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+
+
+def blaming(subject: str, function: Callable[..., Any], *args: Any) -> Any:
+    """``function(*args)``; if tracing it fails, a CompileError that names ``subject``."""
+    try:
+        return function(*args)
+    except Exception as error:
+        if find_compile_error(error):
+            raise
+        raise CompileError(f"{subject}: {describe(error)}{_user_line(error)}") from error
+
+
+def _chain(error: BaseException | None) -> list[BaseException]:
+    errors = []
+    while error is not None and error not in errors:
+        errors.append(error)
+        error = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
+    return errors
+
+
+def find_compile_error(error: BaseException) -> CompileError | None:
+    """The DSL may wrap an error on its way out of a loop or a branch."""
+    return next((link for link in _chain(error) if isinstance(link, CompileError)), None)
+
+
+def describe(error: BaseException) -> str:
+    text = _COLOUR.sub("", str(error)).strip()
+    return text if type(error) is ValueError else f"{type(error).__name__}: {text}"
+
+
+def _user_line(error: BaseException) -> str:
+    frames = [frame for link in _chain(error) for frame in traceback.extract_tb(link.__traceback__)]
+    for frame in reversed(frames):
+        path = Path(frame.filename)
+        if frame.line and not any(path.is_relative_to(folder) for folder in _FRAMEWORK):
+            return f"\n  at {frame.filename}:{frame.lineno}: {frame.line}"
+    return ""

@@ -1,0 +1,135 @@
+"""A tile's methods, wrapped in the protocol of each role."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cutlass
+from cutlass import Int32, cute
+
+from etc_cute.compiler.emit.blame import blaming
+from etc_cute.compiler.emit.frame import Launch
+from etc_cute.device import events
+from etc_cute.device.accumulator import Accumulators
+from etc_cute.device.ring import Header, Ring
+from etc_cute.device.stages import Stage, StageCursor, StageProducer, Stages
+from etc_cute.device.tile import Task, defines
+from etc_cute.device.values import Variable, mark
+from etc_cute.device.warp import Warp, sync_compute
+from etc_cute.graph.call import Call
+
+
+@dataclass(frozen=True)
+class BoundTile:
+    """A tile with one task and its arguments."""
+
+    calls: list[Call]
+    task: Task
+    args: tuple[Any, ...]
+
+    @staticmethod
+    def make(launch: Launch, warp: Warp, header: Header, number: int) -> BoundTile:
+        blueprint = launch.blueprint
+        body = blueprint.shared.bodies[number]
+        frame = launch.frame(header.call, blueprint.shared.steps_of_body(number), warp.lane)
+        coord = header.coord[: body.rank]
+        warp.watchdog.begin(header.call, coord)
+        maps = {operand.name: frame.tensor_map(operand) for operand in body.maps}
+        task = Task(coord, header.position, header.segment_size, maps, warp)
+        return BoundTile(blueprint.calls_of_body(number), task, tuple(map(frame.argument, body.args)))
+
+    @property
+    def tile(self) -> Any:
+        return self.calls[0].tile
+
+    def _subject(self, method: str) -> str:
+        return f"{self.calls[0]}, in {self.tile.name}.{method}"
+
+    def call(self, method: str, *extra: Any) -> Any:
+        return blaming(self._subject(method), getattr(self.tile, method), self.task, *extra, *self.args)
+
+    def stages(self, pool_bytes: int) -> Stages:
+        stages = self.call("stages")
+        blaming(self._subject("stages"), Stages.check, stages, pool_bytes)
+        return stages
+
+    @property
+    def has_constant_weights(self) -> bool:
+        boxes = [box for call in self.calls for box in call.boxes.values() if box.weight]
+        return defines(self.tile, "load_weights") and all(box.tensor.read_only for box in boxes)
+
+    @property
+    def loads_results(self) -> bool:
+        return any(not box.tensor.read_only for call in self.calls for box in call.boxes.values())
+
+
+def _load_weights(tile: BoundTile, producer: StageProducer, stage: Stage, expected: Variable) -> None:
+    tile.call("load_weights", producer.open(stage, expected, weights_only=True))
+
+
+@cute.jit
+def run_loads(tile: BoundTile, ring: Ring, producer: StageProducer) -> None:
+    stages = tile.stages(producer.cursor.pool_bytes)
+    replay = producer.cursor.copy()
+    early = Int32(0)
+    if cutlass.const_expr(ring.posts and tile.has_constant_weights):
+        # None of these stages can be consumed before the events fire, so they must all fit at once.
+        limit = cutlass.min(producer.most_open(stages.bytes), stages.count)
+        while (early < limit) & ~ring.is_ready():
+            opened, weight_bytes = producer.acquire(early, stages.bytes), Variable.make()
+            _load_weights(tile, producer, opened, weight_bytes)
+            mark("prefetched", early)
+            producer.expect(opened, weight_bytes)
+            early += 1
+
+    if ring.wait_ready():
+        if cutlass.const_expr(tile.loads_results):
+            events.fence_before_tma()
+        prepared = tile.call("prepare_load")
+        for index in cutlass.range(stages.count, unroll=1):
+            stage, expected = replay.next(index, stages.bytes), Variable.make()
+            if index >= early:
+                producer.acquire(index, stages.bytes)
+                _load_weights(tile, producer, stage, expected)
+            tile.call("load", producer.open(stage, expected, weights_only=False), prepared)
+            producer.commit(stage, expected)
+    else:
+        producer.abandon(early)
+
+
+@cute.jit
+def run_mmas(tile: BoundTile, cursor: StageCursor, accumulators: Accumulators) -> None:
+    stages = tile.stages(cursor.pool_bytes)
+    accumulator = accumulators.wait_empty()
+    for index in cutlass.range(stages.count, unroll=1):
+        stage = cursor.consume(index, stages.bytes)
+        tile.call("mma", stage, accumulator)
+        cursor.release_after_mma(stage)
+    accumulators.commit()
+
+
+@cute.jit
+def run_compute(tile: BoundTile, ring: Ring, accumulators: Accumulators) -> None:
+    has_mma = defines(tile.tile, "mma")
+    if cutlass.const_expr(defines(tile.tile, "compute")):
+        task = replace(
+            tile.task,
+            _in_compute=True,
+            _shared_bytes=tile.tile.shared_bytes,
+            _accumulators=accumulators if cutlass.const_expr(has_mma) else None,
+        )
+        replace(tile, task=task).call("compute")
+    if cutlass.const_expr(has_mma):
+        # Even if the tile never looked: the task's loads and MMAs must be over before it is done.
+        accumulators.wait_full()
+        accumulators.finish_reading()
+    # Orders every thread's writes before the one signal, and frees the scratch for the next task.
+    sync_compute()
+    mark("finished")
+    if ring.warp.thread == 0:
+        if cutlass.const_expr(has_mma):
+            accumulators.release()
+        ring.signal_done()
+    if cutlass.const_expr(has_mma):
+        accumulators.position.advance()

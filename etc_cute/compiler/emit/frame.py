@@ -1,0 +1,158 @@
+"""Gives device values to what the compiler has left symbolic: operands and expressions."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cutlass
+from cutlass import Int32, Int64, Uint32, cute
+
+from etc_cute.abi import WARP_SIZE
+from etc_cute.compiler.blueprint import Blueprint
+from etc_cute.compiler.share import BASE_SHIFT, Base, MapOperand, Number, Operand
+from etc_cute.device.tma import TensorMap
+from etc_cute.device.values import DSL_TYPES, VECTOR_BYTES, global_pointer, select
+from etc_cute.graph.expr import INT_MAX, Binary, Const, Expr, Load, Size, Sum, bounds, upper
+
+_ARITHMETIC = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "//": operator.floordiv,
+    "%": operator.mod,
+    "min": cutlass.min,
+    "max": cutlass.max,
+}
+
+
+@dataclass(frozen=True)
+class Launch:
+    """The kernel's parameters."""
+
+    blueprint: Blueprint
+    # Indexed by the base of an address in the table.
+    bases: Sequence[Int64]
+    dims: Mapping[Expr, Int32]
+
+    def wiring_of(self, call: Int32) -> Int32:
+        rows = self.blueprint.shared.rows
+        if all(row[0] == step for step, row in enumerate(rows)):
+            return Int32(call)
+        return Int32(self.read_table(call, 0))
+
+    def read_table(self, call: Int32, column: int) -> Int64:
+        shared = self.blueprint.shared
+        offset = shared.rows_offset + (call * shared.row_words + column) * 8
+        pointer = global_pointer(Int64, self.bases[Base.TABLE] + Int64(offset))
+        return cute.make_tensor(pointer, cute.make_layout(1))[0]
+
+    def frame(self, call: Int32, steps: Sequence[int], lane: Int32) -> Frame:
+        return Frame(self, call, steps, lane, self.dims)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The view from code that ``steps`` share, when it runs for ``call``. Unused reads cost nothing."""
+
+    launch: Launch
+    call: Int32
+    steps: Sequence[int]
+    lane: Int32
+    values: Mapping[Any, Any]
+
+    def bind(self, values: Mapping[Any, Any]) -> Frame:
+        return replace(self, values={**self.values, **values})
+
+    def _cells(self, column: int) -> list[int]:
+        return sorted({self.launch.blueprint.shared.rows[step][column] for step in self.steps})
+
+    def number(self, column: int) -> Int32:
+        cells = self._cells(column)
+        return Int32(cells[0] if len(cells) == 1 else self.launch.read_table(self.call, column))
+
+    def address(self, column: int) -> Int64:
+        cells, offset_mask = self._cells(column), (1 << BASE_SHIFT) - 1
+        first, *others = sorted({cell >> BASE_SHIFT for cell in cells})
+        base = self.launch.bases[first]
+        if len(cells) == 1 and first != Base.ABSOLUTE:
+            return base + (cells[0] & offset_mask)
+        cell = self.launch.read_table(self.call, column)
+        for other in others:
+            base = select(cell >> BASE_SHIFT == other, self.launch.bases[other], base, Int64)
+        return base + (cell & offset_mask)
+
+    def is_in_table(self, operand: MapOperand) -> cutlass.Boolean | bool:
+        bases = {cell >> BASE_SHIFT for cell in self._cells(operand.column)}
+        if len(bases) == 1 or Base.TABLE not in bases:
+            return Base.TABLE in bases
+        return self.launch.read_table(self.call, operand.column) >> BASE_SHIFT == int(Base.TABLE)
+
+    def tensor_map(self, operand: MapOperand) -> TensorMap:
+        return TensorMap(operand.name, self.address(operand.column), operand.box, operand.bytes, operand.weight)
+
+    def tensor(self, operand: Operand) -> cute.Tensor:
+        pointer = global_pointer(DSL_TYPES[operand.dtype], self.address(operand.column), VECTOR_BYTES)
+        if not operand.shape:
+            return cute.make_tensor(pointer, cute.make_layout(1))
+        shape = tuple(self.evaluate(size) for size in operand.shape)
+        strides = [self.evaluate(stride) for stride in operand.strides]
+        if upper(operand.shape[0]) * upper(operand.strides[0]) > INT_MAX:
+            # CuTe computes an offset in the type of the strides.
+            strides = [*(self._evaluate_wide(stride) for stride in operand.strides[:-1]), strides[-1]]
+        return cute.make_tensor(pointer, cute.make_layout(shape, stride=tuple(strides)))
+
+    def _evaluate_wide(self, size: Size) -> Int64:
+        if isinstance(size, Binary) and size.op == "*":
+            return self._evaluate_wide(size.left) * self._evaluate_wide(size.right)
+        return Int64(Int64(self.evaluate(size)).ir_value())
+
+    def argument(self, arg: Any) -> Any:
+        if isinstance(arg, Operand):
+            return self.tensor(arg)
+        if isinstance(arg, Number):
+            return self.number(arg.column)
+        return Int32(self.evaluate(arg)) if isinstance(arg, Expr) else arg
+
+    def evaluate(self, expr: Size) -> Any:
+        """An Int32, or an int where the expression is constant."""
+        if not isinstance(expr, Expr):
+            return expr
+        if isinstance(expr, Const):
+            return expr.value
+        if isinstance(expr, Load):
+            return self._load(expr)
+        if isinstance(expr, Sum):
+            return self._sum(expr)
+        if not isinstance(expr, Binary):
+            return self.values[expr]
+        unsigned = expr.op in ("//", "%") and bounds(expr.left)[0] >= 0
+        kind = Uint32 if unsigned else Int32
+        return Int32(_ARITHMETIC[expr.op](kind(self.evaluate(expr.left)), kind(self.evaluate(expr.right))))
+
+    def contains(self, operand: Operand, index: Sequence[Int32]) -> cutlass.Boolean:
+        inside = cutlass.Boolean(True)
+        for position, size in zip(index, operand.shape, strict=True):
+            inside &= Uint32(Int32(position)) < Uint32(self.evaluate(size))
+        return inside
+
+    @cute.jit
+    def _load(self, load: Load) -> Int32:
+        index = tuple(Int32(self.evaluate(part)) for part in load.index)
+        tensor = self.tensor(load.tensor)
+        value = Int32(-1)
+        if self.contains(load.tensor, index):
+            # An int64 too large for 32 bits must not wrap round into range.
+            value = Int32(cutlass.max(cutlass.min(tensor[index or 0], INT_MAX), -INT_MAX))
+        return value
+
+    @cute.jit
+    def _sum(self, total: Sum) -> Int32:
+        """All lanes must be here together."""
+        partial = Int32(0)
+        first, stop = self.evaluate(total.over.start), self.evaluate(total.over.stop)
+        for value in cutlass.range(first + self.lane, stop, WARP_SIZE):
+            partial += self.bind({total.over: value}).evaluate(total.term)
+        return cute.arch.warp_redux_sync(partial, "add")

@@ -1,0 +1,121 @@
+"""The one persistent kernel: set-up, then each warp to its role."""
+
+# No `from __future__ import annotations`: the DSL reads the kernel's annotations.
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cutlass
+from cutlass import Int32, Int64, cute
+from cutlass.experimental import cuda as dsl_cuda
+
+from etc_cute import abi
+from etc_cute.compiler.blueprint import Blueprint
+from etc_cute.compiler.emit import roles
+from etc_cute.compiler.emit.frame import Launch
+from etc_cute.device.accumulator import Accumulators
+from etc_cute.device.layout import STAGE_ALIGNMENT
+from etc_cute.device.ring import Ring
+from etc_cute.device.stages import StageCursor
+from etc_cute.device.values import VECTOR_BYTES, global_pointer, select, store_vector, switch
+from etc_cute.device.warp import Warp, sync_cta
+from etc_cute.device.watchdog import Watchdog
+
+WORDS_PER_VECTOR = VECTOR_BYTES // 4
+
+
+def _keep(parameters: Sequence[Any]) -> None:
+    """The DSL drops a parameter that nothing uses, which would move the others."""
+    for parameter in parameters:
+        cute.arch.inline_ptx("// parameter {$r0}", read_only_args=[parameter])
+
+
+@dataclass(frozen=True, eq=False)
+class Megakernel:
+    blueprint: Blueprint
+
+    def example_arguments(self) -> tuple[list[Int64], list[Int32]]:
+        addresses = len(abi.FIXED_PARAMS) + len(self.blueprint.shared.params)
+        return [Int64(0) for _ in range(addresses)], [Int32(0) for _ in self.blueprint.program.dims]
+
+    @cute.jit
+    def __call__(self, addresses: list[Int64], dims: list[Int32]) -> None:
+        """Never runs: the runtime launches the kernel itself. This gives the DSL the kernel's signature."""
+        maps = [
+            dsl_cuda.create_tensor_map_tiled(addresses[0] + 256 * number, cutlass.Float16, [8], [], [8])
+            for number in range(len(self.blueprint.shared.param_maps))
+        ]
+        self.kernel.set_name_prefix("etc_cute_megakernel", remove_cutlass_symbol=True, keep_mangled_name=False)
+        self.kernel(addresses, dims, maps).launch(
+            grid=(1, 1, 1), block=(abi.THREADS, 1, 1), smem=self.blueprint.layout.bytes, min_blocks_per_mp=1
+        )
+
+    @cute.kernel
+    def kernel(
+        self, addresses: list[Int64], dims: list[Int32], maps: list[cutlass.GridConstant[dsl_cuda.TensorMap]]
+    ) -> None:
+        table, workspace, state, status, deadline_ns = addresses[: len(abi.FIXED_PARAMS)]
+        map_addresses = [Int64(each.get_ptr().toint()) for each in maps]
+        _keep([*addresses, *dims, *map_addresses])
+        warp = self._describe_warp(status, deadline_ns)
+        parities = cute.make_tensor(global_pointer(Int32, state), cute.make_layout(abi.MAX_SMS))
+        parity = parities[cute.arch.block_idx()[0]]
+        self._set_up(warp)
+
+        copies = state + abi.PARITY_BYTES
+        if warp.index == abi.NOTIFIER_WARP:
+            self._clear(warp, copies + Int64(parity ^ 1) * self.blueprint.state_bytes)
+            if warp.lane == 0:
+                parities[cute.arch.block_idx()[0]] = parity ^ 1
+
+        bases = [Int64(0), workspace, copies + Int64(parity) * self.blueprint.state_bytes, table]
+        bases += [*addresses[len(abi.FIXED_PARAMS) :], *map_addresses]
+        self._run_roles(Launch(self.blueprint, bases, dict(zip(self.blueprint.program.dims, dims, strict=True))), warp)
+
+    def _describe_warp(self, status: Int64, deadline_ns: Int64) -> Warp:
+        index = cute.arch.make_warp_uniform(cute.arch.warp_idx())
+        record = 1 + cute.arch.block_idx()[0] * len(abi.ROLES) + index
+        return Warp(
+            shared_base=Int32(cute.arch.get_dyn_smem(cutlass.Uint8, STAGE_ALIGNMENT).toint()),
+            layout=self.blueprint.layout,
+            thread=cute.arch.thread_idx()[0],
+            index=index,
+            lane=cute.arch.lane_idx(),
+            watchdog=Watchdog.make(status, status + Int64(record * abi.STALL_WORDS * 4), deadline_ns),
+        )
+
+    def _set_up(self, warp: Warp) -> None:
+        has_stages = self.blueprint.has_stages
+        # The notifier frees a slot for compute too; loader and MMA warp take part only if there are stages.
+        work = [(abi.SCHEDULER_WARP, partial(Ring.init, warp, 3 if has_stages else 1))]
+        if has_stages:
+            work += [
+                (abi.LOADER_WARP, partial(StageCursor.init, warp)),
+                (abi.MMA_WARP, partial(Accumulators.allocate, warp)),
+            ]
+        switch(warp.index, work)
+        sync_cta()
+
+    @cute.jit
+    def _clear(self, warp: Warp, address: Int64) -> None:
+        """This CTA's share of the state that the next launch will use."""
+        words = self.blueprint.state_bytes // 4
+        if cutlass.const_expr(words > 0):
+            state = cute.make_tensor(global_pointer(Int32, address, VECTOR_BYTES), cute.make_layout(words))
+            first = (cute.arch.block_idx()[0] * abi.WARP_SIZE + warp.lane) * WORDS_PER_VECTOR
+            step = cute.arch.grid_dim()[0] * abi.WARP_SIZE * WORDS_PER_VECTOR
+            for word in cutlass.range(first, words, step, unroll=1):
+                store_vector(state, word, cute.full(WORDS_PER_VECTOR, 0, Int32))
+
+    def _run_roles(self, launch: Launch, warp: Warp) -> None:
+        has_stages = self.blueprint.has_stages
+        cases: Sequence[tuple[int, Any]] = [
+            (0, roles.compute_role),
+            (abi.SCHEDULER_WARP, roles.scheduler_role),
+            (abi.NOTIFIER_WARP, roles.notifier_role),
+            *([(abi.LOADER_WARP, roles.loader_role), (abi.MMA_WARP, roles.mma_role)] if has_stages else []),
+        ]
+        role = select(warp.index < abi.COMPUTE_WARPS, 0, warp.index)
+        switch(role, [(number, partial(run, launch, warp)) for number, run in cases])

@@ -1,0 +1,121 @@
+"""The main loop of each role. Each walks the ring at its own pace."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import cutlass
+from cutlass import cute
+
+from etc_cute.compiler.emit.blame import blaming
+from etc_cute.compiler.emit.bodies import BoundTile, run_compute, run_loads, run_mmas
+from etc_cute.compiler.emit.edges import emit_notifies
+from etc_cute.compiler.emit.frame import Frame, Launch
+from etc_cute.compiler.emit.worker import KernelWorker, switch_wiring
+from etc_cute.compiler.share import Wiring
+from etc_cute.device.accumulator import Accumulators
+from etc_cute.device.ring import Header, Ring
+from etc_cute.device.stages import StageCursor, StageProducer
+from etc_cute.device.tile import defines, loads
+from etc_cute.device.values import switch
+from etc_cute.device.warp import Warp, sync_cta
+from etc_cute.graph.function import DeviceFunction
+
+
+def _ring(launch: Launch, warp: Warp) -> Ring:
+    return Ring.make(warp, posts=launch.blueprint.scheduler.prefetch and launch.blueprint.has_stages)
+
+
+def _dispatch(
+    launch: Launch,
+    ring: Ring,
+    takes_part: Callable[[DeviceFunction], bool],
+    run: Callable[..., None],
+    *state: Any,
+) -> None:
+    """Calls ``run(tile, *state)`` for the task in the ring's slot, if its tile takes part in this role."""
+    header = ring.header()
+
+    def case(number: int) -> None:
+        run(BoundTile.make(launch, ring.warp, header, number), *state)
+
+    bodies = enumerate(launch.blueprint.shared.bodies)
+    switch(header.body, [(number, partial(case, number)) for number, body in bodies if takes_part(body.tile)])
+
+
+def _has_mma(tile: DeviceFunction) -> bool:
+    return defines(tile, "mma")
+
+
+def _always(_: DeviceFunction) -> bool:
+    return True
+
+
+def scheduler_role(launch: Launch, warp: Warp) -> None:
+    scheduler, worker = launch.blueprint.scheduler, KernelWorker.make(launch, _ring(launch, warp))
+    blaming(f"the scheduler {type(scheduler).__name__}", scheduler.run, worker)
+    worker.stop()
+    sync_cta()
+
+
+@cute.jit
+def loader_role(launch: Launch, warp: Warp) -> None:
+    ring, producer = _ring(launch, warp), StageProducer.make(warp)
+    running = cutlass.Boolean(True)
+    while running:
+        if cutlass.const_expr(ring.posts):
+            ring.wait_posted()
+        else:
+            ring.wait_ready()
+        _dispatch(launch, ring, loads, run_loads, ring, producer)
+        running = ring.wait_ready()
+        ring.release()
+    producer.drain()
+    sync_cta()
+
+
+def _free_tmem(accumulators: Accumulators) -> None:
+    sync_cta()
+    accumulators.free()
+
+
+@cute.jit
+def mma_role(launch: Launch, plain_warp: Warp) -> None:
+    leave = partial(_free_tmem, Accumulators.make(plain_warp))
+    warp = replace(plain_warp, watchdog=replace(plain_warp.watchdog, on_exit=leave))
+    ring, cursor, accumulators = _ring(launch, warp), StageCursor.make(warp), Accumulators.make(warp)
+    while ring.wait_ready():
+        _dispatch(launch, ring, _has_mma, run_mmas, cursor, accumulators)
+        ring.release()
+    leave()
+
+
+@cute.jit
+def compute_role(launch: Launch, warp: Warp) -> None:
+    ring = _ring(launch, warp)
+    accumulators = Accumulators.make(warp) if cutlass.const_expr(launch.blueprint.has_stages) else None
+    while ring.wait_ready():
+        _dispatch(launch, ring, _always, run_compute, ring, accumulators)
+        ring.advance()
+    sync_cta()
+
+
+def _notify(ring: Ring, header: Header, frame: Frame, wiring: Wiring, _: int) -> None:
+    coord = header.coord[: len(wiring.grid.coords)]
+    ring.warp.watchdog.begin(header.call, coord)
+    ring.wait_done()
+    emit_notifies(frame.bind(dict(zip(wiring.grid.coords, coord, strict=True))), wiring.links)
+
+
+@cute.jit
+def notifier_role(launch: Launch, warp: Warp) -> None:
+    """A warp of its own, so that neither compute nor a waiting scheduler stands behind the release."""
+    ring = _ring(launch, warp)
+    while ring.wait_ready():
+        header = ring.header()
+        switch_wiring(launch, warp, header.call, header.wiring, partial(_notify, ring, header))
+        ring.release()
+    sync_cta()

@@ -1,0 +1,65 @@
+"""The prefix sum of a ragged axis, held in a warp's registers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cutlass
+from cutlass import Int32, cute
+
+from etc_cute.abi import WARP_SIZE
+from etc_cute.compiler.emit.frame import Frame
+from etc_cute.device.values import Variable, divide, select, warp_prefix_sum
+from etc_cute.graph.expr import Element, ceil_div, upper
+from etc_cute.graph.tensors import Ragged
+
+
+def segments_per_lane(axis: Ragged) -> int:
+    return upper(ceil_div(axis.segments, WARP_SIZE))
+
+
+@dataclass(frozen=True)
+class Segments:
+    """Each CTA sums the counts for itself, which saves the graph a task and a trip through an event."""
+
+    lane: Int32
+    # For this lane's consecutive segments: their items, and the tasks up to and with each.
+    items: tuple[Variable, ...]
+    ends: tuple[Variable, ...]
+
+    @staticmethod
+    def make(lane: Int32, per_lane: int) -> Segments:
+        items, ends = (tuple(Variable.make() for _ in range(per_lane)) for _ in range(2))
+        return Segments(lane, items, ends)
+
+    def read(self, frame: Frame, axis: Ragged) -> Int32:
+        """Reads the axis's tensor, and gives its number of tasks."""
+        per_lane, segment = segments_per_lane(axis), Element(0)
+        running, ends = Int32(0), []
+        for number in range(per_lane):
+            items = frame.bind({segment: self.lane * per_lane + number}).evaluate(axis.items(segment))
+            self.items[number].set(items)
+            running += divide(items + (axis.per - 1), axis.per)[0]
+            ends.append(running)
+        through_lane = warp_prefix_sum(running, self.lane)
+        for variable, end in zip(self.ends, ends, strict=False):
+            variable.set(through_lane - running + end)
+        return cutlass.min(cute.arch.shuffle_sync(through_lane, WARP_SIZE - 1), frame.evaluate(axis.max))
+
+    def locate(self, axis: Ragged, position: Int32) -> tuple[Int32, Int32, Int32]:
+        """The segment of the task at ``position``, its offset in the segment, and the segment's items."""
+        per_lane = segments_per_lane(axis)
+        passed, start = Int32(0), Int32(0)
+        for end in self.ends[:per_lane]:
+            passed += Int32(end.get() <= position)
+            start = select(end.get() <= position, end.get(), start)
+        segment = cute.arch.warp_redux_sync(passed, "add")
+        offset = position - cute.arch.warp_redux_sync(start, "max")
+        return segment, offset, self._pick(self.items[:per_lane], segment)
+
+    def _pick(self, values: tuple[Variable, ...], segment: Int32) -> Int32:
+        owner, number = divide(segment, len(values))
+        value = values[0].get()
+        for other in range(1, len(values)):
+            value = select(number == other, values[other].get(), value)
+        return cute.arch.shuffle_sync(value, owner)

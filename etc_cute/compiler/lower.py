@@ -1,0 +1,150 @@
+"""Graph -> Program: derives wait counts, and orders the data that grids and edges read."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+import torch
+
+from etc_cute.compiler.counts import notify_count
+from etc_cute.compiler.program import Links, Program, Step, Wait
+from etc_cute.errors import GraphError
+from etc_cute.graph.call import Call
+from etc_cute.graph.edges import Edge
+from etc_cute.graph.expr import ZERO, Element, Expr, Load, find
+from etc_cute.graph.function import DeviceFunction
+from etc_cute.graph.graph import Graph
+from etc_cute.graph.order import notifiers, sort_calls
+from etc_cute.graph.tensors import Event, Kind, Tensor
+
+
+class Census(DeviceFunction):
+    """Has no body: its tasks only count the notifications that another call's tasks will make."""
+
+
+def lower(graph: Graph) -> Program:
+    graph.validate()
+    return _Lowering(graph).run()
+
+
+class _Lowering:
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.calls = sort_calls(graph.calls)
+        self.position = {call: number for number, call in enumerate(self.calls)}
+        self.sources = notifiers(self.calls)
+        self.users: dict[Tensor, list[Call]] = defaultdict(list)
+        for call in self.calls:
+            for tensor in dict.fromkeys(call.tensors):
+                self.users[tensor].append(call)
+        self.tensors = dict(graph.tensors)
+        self.finished: dict[Call, Event] = {}
+        self.counts: dict[Event, Expr] = {}
+        # The calls that must have finished before an event's count can be worked out.
+        self.count_needs: dict[Event, list[Call]] = defaultdict(list)
+        self.censuses: dict[Call, list[tuple[Call, Edge, list[Call]]]] = defaultdict(list)
+
+    def run(self) -> Program:
+        for event in dict.fromkeys(edge.event for call in self.calls for edge in call.in_edges):
+            self._derive_count(event)
+        steps = []
+        for call in self.calls:
+            censuses = [(self._census_step(*census), call in census[2]) for census in self.censuses[call]]
+            steps += [step for step, reads_result in censuses if not reads_result]
+            steps.append(self._step(call))
+            steps += [step for step, reads_result in censuses if reads_result]
+        return Program(
+            tuple(self.graph.dims.values()), tuple(self.tensors.values()), tuple(map(self._add_finish, steps))
+        )
+
+    def _derive_count(self, event: Event) -> None:
+        count: Expr = ZERO
+        tally = None
+        for producer, edge in self.sources[event]:
+            closed_form = notify_count(producer.grid, edge)
+            if closed_form is not None:
+                count += closed_form
+                self.count_needs[event] += self._writers(_tensors_read(closed_form), producer)
+                continue
+            tally = tally or self._new_event(f"{event.name}.count", event.shape)
+            name = f"{producer.name}.count({event.name})"
+            census = replace(producer, name=name, tile=Census(), args=(), boxes={}, in_edges=(), out_edges=())
+            writers = self._writers(_tensors_read(*edge.index), producer, may_be_itself=True)
+            self.censuses[producer].append((census, Edge(tally, edge.index), writers))
+            self.count_needs[event].append(census)
+            self.position[census] = self.position[producer]
+        if tally:
+            count += Load(tally, tuple(Element(axis) for axis in range(event.ndim)))
+        self.counts[event] = count
+
+    def _writers(self, tensors: Iterable[Tensor], reader: Call, may_be_itself: bool = False) -> list[Call]:
+        """The calls that give ``tensors`` the values that ``reader``'s grid or edges are to see."""
+        found = []
+        for tensor in tensors:
+            if tensor.read_only:
+                continue
+            able = [call for call in self.users[tensor] if call.written is None or tensor in call.written]
+            writers = [call for call in able if self.position[call] < self.position[reader]]
+            if may_be_itself and reader in able and (reader.written is not None or not writers):
+                writers.append(reader)
+            if not writers:
+                raise GraphError(f"{reader} depends on the values of '{tensor.name}', which no earlier call writes")
+            for call in able:
+                if call.written is not None and call not in writers:
+                    raise GraphError(f"{call} writes '{tensor.name}' while {reader} depends on its values")
+            found += writers
+        return found
+
+    def _new_event(self, name: str, shape: tuple[Expr | int, ...]) -> Event:
+        while name in self.tensors:
+            name += "'"
+        event = self.tensors[name] = Event(name, shape, torch.int32, Kind.EVENT)
+        return event
+
+    def _finish_waits(self, calls: Iterable[Call]) -> tuple[Wait, ...]:
+        """Waits for all the tasks of ``calls``, each behind those that its own count needs."""
+        waits: list[Wait] = []
+        for call in calls:
+            if call not in self.finished:
+                own = [e.event for e in call.out_edges if not e.index and len(self.sources[e.event]) == 1]
+                self.finished[call] = own[0] if own else self._new_event(f"{call.name}.finished", ())
+            edge = Edge(self.finished[call], ())
+            count = notify_count(call.grid, edge)
+            assert count is not None
+            waits += [*self._setup(call), Wait(edge, count)]
+        return tuple(dict.fromkeys(waits))
+
+    def _setup(self, call: Call) -> tuple[Wait, ...]:
+        return self._finish_waits(self._writers([call.grid.ragged.tensor] if call.grid.ragged else [], call))
+
+    def _links(self, call: Call, needs: list[Call], tallies: tuple[Edge, ...] = ()) -> Links:
+        setup = self._setup(call)
+        prelude = tuple(wait for wait in self._finish_waits(needs) if wait not in setup)
+        covered = {wait.edge for wait in setup + prelude}
+        waits = tuple(Wait(edge, self.counts[edge.event]) for edge in call.in_edges if edge not in covered)
+        return Links(setup, prelude, waits, tallies, call.out_edges)
+
+    def _step(self, call: Call) -> Step:
+        needs = []
+        for edge in call.in_edges:
+            needs += self._writers(_tensors_read(*edge.index), call) + self.count_needs[edge.event]
+        for edge in call.out_edges:
+            needs += self._writers(_tensors_read(*edge.index), call, may_be_itself=True)
+        return Step(call, self._links(call, [need for need in needs if need is not call]))
+
+    def _census_step(self, census: Call, tally: Edge, writers: list[Call]) -> Step:
+        return Step(census, self._links(census, writers, (tally,)))
+
+    def _add_finish(self, step: Step) -> Step:
+        if step.call not in self.finished:
+            return step
+        finish = Edge(self.finished[step.call], ())
+        if finish in step.links.notifies:
+            return step
+        return replace(step, links=replace(step.links, notifies=(*step.links.notifies, finish)))
+
+
+def _tensors_read(*exprs: Expr) -> list[Tensor]:
+    return list(dict.fromkeys(load.tensor for load in find(Load, *exprs)))

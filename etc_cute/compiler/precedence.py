@@ -1,0 +1,86 @@
+"""Proves that every task of one call ends before any task of another starts, at every shape."""
+
+from __future__ import annotations
+
+import enum
+import functools
+from collections import defaultdict
+
+import numpy as np
+
+from etc_cute.compiler.program import Program, Step
+from etc_cute.graph.edges import Edge
+from etc_cute.graph.expr import Coord, Expr, find
+from etc_cute.graph.grid import Grid
+from etc_cute.graph.incidence import list_together
+
+
+class Cover(enum.Flag):
+    """What one notifying edge and one waiting edge guarantee together."""
+
+    NOTHING = 0
+    EACH_CONSUMER_HAS_A_PRODUCER = enum.auto()
+    EACH_PRODUCER_HAS_A_CONSUMER = enum.auto()
+    ALL_WAIT_FOR_ALL = enum.auto()
+
+
+def find_precedence(program: Program) -> dict[Step, frozenset[Step]]:
+    """For each step, the steps wholly before it.
+
+    A chain proves this if one link joins all tasks to all, no producer before that link is left
+    out, and no consumer after it. A call that is empty at some shape breaks the chain there.
+    """
+    sources: dict[object, list[tuple[Step, Edge]]] = defaultdict(list)
+    # feeds[s]: each task of these steps ends before some task of s does.
+    feeds: dict[Step, frozenset[Step]] = {}
+    before: dict[Step, frozenset[Step]] = {}
+    for step in program.steps:
+        fed, preceded = {step}, set[Step]()
+        for wait in step.links.every_wait:
+            for producer, edge in sources[wait.edge.event]:
+                cover = _cover(producer.call.grid, edge, step.call.grid, wait.edge)
+                if Cover.ALL_WAIT_FOR_ALL in cover:
+                    preceded |= feeds[producer]
+                if Cover.EACH_CONSUMER_HAS_A_PRODUCER in cover:
+                    preceded |= before[producer]
+                if Cover.EACH_PRODUCER_HAS_A_CONSUMER in cover:
+                    fed |= feeds[producer]
+        feeds[step], before[step] = frozenset(fed), frozenset(preceded)
+        for edge in step.links.notifies:
+            sources[edge.event].append((step, edge))
+    return before
+
+
+def _cover(producer: Grid, notify: Edge, consumer: Grid, wait: Edge) -> Cover:
+    cover = Cover.NOTHING if wait.index else Cover.ALL_WAIT_FOR_ALL
+    if producer.ragged or consumer.ragged or notify.loads or wait.loads:
+        return cover
+    return cover | _list_cover(producer, notify.index, consumer, wait.index, wait.event.max_shape)
+
+
+@functools.lru_cache(maxsize=1024)
+def _list_cover(
+    producer: Grid,
+    notify: tuple[Expr, ...],
+    consumer: Grid,
+    wait: tuple[Expr, ...],
+    max_shape: tuple[int, ...],
+) -> Cover:
+    listed = list_together([(producer, notify), (consumer, wait)])
+    if listed is None or not listed[0].exhaustive:
+        return Cover.NOTHING
+    _, (notifies, waits) = listed
+    notified, waited = notifies.keys(max_shape), waits.keys(max_shape)
+    served = np.zeros(len(waits.task_shape), bool)
+    served[waits.task[np.isin(waited, notified)]] = True
+    heard = np.zeros(len(notifies.task_shape), bool)
+    heard[notifies.task[np.isin(notified, waited)]] = True
+
+    cover = Cover.NOTHING
+    if served.all():
+        cover |= Cover.EACH_CONSUMER_HAS_A_PRODUCER
+    if heard.all():
+        cover |= Cover.EACH_PRODUCER_HAS_A_CONSUMER
+    if not find(Coord, *wait) and heard[np.isin(notifies.task_shape, waits.task_shape)].all():
+        cover |= Cover.ALL_WAIT_FOR_ALL
+    return cover

@@ -1,0 +1,65 @@
+"""A graph once its dependencies are explicit: what the later passes read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from etc_cute.graph.call import Call
+from etc_cute.graph.edges import Edge
+from etc_cute.graph.expr import Dim, Expr
+from etc_cute.graph.tensors import Tensor
+
+
+@dataclass(frozen=True, repr=False)
+class Wait:
+    """Blocks until each element of ``edge`` has reached ``count``, an expression of that element."""
+
+    edge: Edge
+    count: Expr
+
+    def __repr__(self) -> str:
+        return f"{self.edge} >= {self.count}"
+
+
+@dataclass(frozen=True)
+class Links:
+    """What surrounds each task of a call, in the order in which it happens."""
+
+    # Orders the tensor of a ragged grid. Until then, nobody knows which tasks there are.
+    setup: tuple[Wait, ...]
+    # Orders the data that the other waits and the notifies read.
+    prelude: tuple[Wait, ...]
+    waits: tuple[Wait, ...]
+    # Counts taken for other tasks' waits; the notifies publish them.
+    tallies: tuple[Edge, ...]
+    notifies: tuple[Edge, ...]
+
+    @property
+    def every_wait(self) -> tuple[Wait, ...]:
+        return self.setup + self.prelude + self.waits
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    call: Call
+    links: Links
+
+    def __str__(self) -> str:
+        call, links = self.call, self.links
+        args = ", ".join(arg.name if isinstance(arg, Tensor) else str(arg) for arg in call.args)
+        lines = [f"{call.name}{call.grid}({args})"]
+        lines += [f"  wait {wait}" for wait in links.every_wait]
+        lines += [f"  count {edge}" for edge in links.tallies]
+        lines += [f"  notify {edge}" for edge in links.notifies]
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    dims: tuple[Dim, ...]
+    tensors: tuple[Tensor, ...]
+    # Producers come before their consumers.
+    steps: tuple[Step, ...]
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.steps))
