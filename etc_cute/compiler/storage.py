@@ -1,0 +1,160 @@
+"""Saves and loads artifacts: a zip of a JSON manifest, the PTX, the cubin and the table."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from etc_cute.compiler.artifact import Artifact, CallName, Resources, TensorSpec
+from etc_cute.compiler.memory import Placement
+from etc_cute.errors import ArtifactError
+from etc_cute.graph.expr import Binary, Const, Dim, Size, as_expr, as_size
+from etc_cute.graph.function import Box
+from etc_cute.graph.tensors import DTYPES, Event, Kind, Tensor, dtype_name
+
+FORMAT = "etc-cute kernel"
+FORMAT_VERSION = 1
+MEMBERS = ("manifest.json", "kernel.ptx", "kernel.cubin", "table.bin")
+MAX_UNPACKED_BYTES = 2**30
+
+
+def save_artifact(artifact: Artifact, path: str | os.PathLike[str]) -> None:
+    """Atomic: a reader sees the old file or the whole new one."""
+    contents = [json.dumps(_encode(artifact)).encode(), artifact.ptx.encode(), artifact.cubin, artifact.table]
+    header = {"format": FORMAT, "version": FORMAT_VERSION, "sha256": _checksum(contents)}
+    target = Path(path)
+    partial = target.parent / f".{target.name}.{uuid.uuid4().hex}"
+    try:
+        with partial.open("xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+                for name, data in zip(("header.json", *MEMBERS), (json.dumps(header).encode(), *contents), strict=True):
+                    archive.writestr(name, data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise ArtifactError(f"cannot write {target}: {error.strerror}") from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def load_artifact(path: str | os.PathLike[str]) -> Artifact:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+                raise ArtifactError(f"{path} unpacks to more than {MAX_UNPACKED_BYTES} bytes")
+            header = json.loads(archive.read("header.json"))
+            if header["format"] != FORMAT:
+                raise ArtifactError(f"{path} is not an {FORMAT}")
+            if header["version"] > FORMAT_VERSION:
+                raise ArtifactError(
+                    f"{path} has format version {header['version']}, newer than this etc-cute's {FORMAT_VERSION}"
+                )
+            contents = [archive.read(name) for name in MEMBERS]
+        if _checksum(contents) != header["sha256"]:
+            raise ArtifactError(f"{path} is damaged: its checksum does not match")
+        return _decode(json.loads(contents[0]), contents[1].decode(), contents[2], contents[3])
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ArtifactError(f"{path} is cut short, damaged, or not an {FORMAT} ({error})") from error
+    except OSError as error:
+        raise ArtifactError(f"cannot read {path}: {error.strerror}") from error
+
+
+def _checksum(contents: list[bytes]) -> str:
+    return hashlib.sha256(b"".join(hashlib.sha256(data).digest() for data in contents)).hexdigest()
+
+
+def _encode_size(size: Size) -> Any:
+    """An int, a dim's name, or [operator, left, right]."""
+    match as_expr(size):
+        case Const(value):
+            return value
+        case Dim(name):
+            return name
+        case Binary(op, left, right):
+            return [op, _encode_size(left), _encode_size(right)]
+    raise AssertionError(f"{size} is not a size")
+
+
+def _decode_size(data: Any, dims: dict[str, Dim]) -> Size:
+    if isinstance(data, list):
+        return as_size(Binary(data[0], *(as_expr(_decode_size(side, dims)) for side in data[1:])))
+    return dims[data] if isinstance(data, str) else int(data)
+
+
+def _encode(artifact: Artifact) -> dict[str, Any]:
+    def box(box: Box) -> dict[str, Any]:
+        view = None if box.view is None else [_encode_size(size) for size in box.view]
+        return {"tensor": box.tensor.name, "shape": box.shape, "swizzle": box.swizzle, "view": view}
+
+    def tensor(spec: TensorSpec) -> dict[str, Any]:
+        return {
+            "name": spec.tensor.name,
+            "kind": spec.tensor.kind.value,
+            "dtype": dtype_name(spec.tensor.dtype),
+            "shape": [_encode_size(size) for size in spec.tensor.shape],
+            "placement": spec.placement and asdict(spec.placement),
+        }
+
+    return {
+        "entry": artifact.entry,
+        "arch": artifact.arch,
+        "resources": asdict(artifact.resources),
+        "dims": [asdict(dim) for dim in artifact.dims],
+        "tensors": [tensor(spec) for spec in artifact.tensors],
+        "param_maps": [box(each) for each in artifact.param_maps],
+        "table_maps": [box(each) for each in artifact.table_maps],
+        "relocations": [[offset, weight.name] for offset, weight in artifact.relocations],
+        "workspace_bytes": artifact.workspace_bytes,
+        "state_bytes": artifact.state_bytes,
+        "calls": [asdict(call) for call in artifact.calls],
+        "shared_regions": artifact.shared_regions,
+        "state_regions": artifact.state_regions,
+    }
+
+
+def _decode(manifest: dict[str, Any], ptx: str, cubin: bytes, table: bytes) -> Artifact:
+    dims = {entry["name"]: Dim(**entry) for entry in manifest["dims"]}
+    dtypes = {dtype_name(dtype): dtype for dtype in DTYPES}
+
+    def sizes(data: list[Any]) -> tuple[Size, ...]:
+        return tuple(_decode_size(size, dims) for size in data)
+
+    def spec(entry: dict[str, Any]) -> TensorSpec:
+        kind = Kind(entry["kind"])
+        make = Event if kind is Kind.EVENT else Tensor
+        tensor = make(entry["name"], sizes(entry["shape"]), dtypes[entry["dtype"]], kind)
+        return TensorSpec(tensor, entry["placement"] and Placement(**entry["placement"]))
+
+    specs = {entry["name"]: spec(entry) for entry in manifest["tensors"]}
+
+    def box(entry: dict[str, Any]) -> Box:
+        view = None if entry["view"] is None else sizes(entry["view"])
+        return Box(specs[entry["tensor"]].tensor, tuple(entry["shape"]), entry["swizzle"], view)
+
+    return Artifact(
+        ptx=ptx,
+        cubin=cubin,
+        entry=manifest["entry"],
+        arch=manifest["arch"],
+        resources=Resources(**manifest["resources"]),
+        dims=tuple(dims.values()),
+        tensors=tuple(specs.values()),
+        param_maps=tuple(map(box, manifest["param_maps"])),
+        table_maps=tuple(map(box, manifest["table_maps"])),
+        table=table,
+        relocations=tuple((offset, specs[name].tensor) for offset, name in manifest["relocations"]),
+        workspace_bytes=manifest["workspace_bytes"],
+        state_bytes=manifest["state_bytes"],
+        calls=tuple(CallName(**entry) for entry in manifest["calls"]),
+        shared_regions={name: tuple(region) for name, region in manifest["shared_regions"].items()},
+        state_regions={name: tuple(region) for name, region in manifest["state_regions"].items()},
+    )
