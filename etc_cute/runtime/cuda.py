@@ -1,0 +1,99 @@
+"""Launches on a GPU: one cooperative launch on torch's current stream, and nothing else."""
+
+from __future__ import annotations
+
+import ctypes
+import itertools
+import struct
+import threading
+from collections.abc import Sequence
+
+import torch
+
+from etc_cute import abi
+from etc_cute.errors import DeviceError
+from etc_cute.graph.tensors import Kind
+from etc_cute.runtime import driver
+from etc_cute.runtime.memory import KernelMemory
+from etc_cute.runtime.shapes import LaunchShape
+
+# Encoded maps of recent inputs. An allocator hands out the same few addresses again and again.
+MAP_CACHE_SIZE = 256
+
+
+def find_gpu(ordinal: int | None) -> driver.Gpu:
+    """With no ordinal, torch's current GPU."""
+    driver.start_driver()
+    has_torch = torch.cuda.is_available()
+    if ordinal is None:
+        ordinal = torch.cuda.current_device() if has_torch else 0
+    gpu = driver.open_gpu(ordinal)
+    if not has_torch:
+        raise DeviceError(f"PyTorch {torch.__version__} cannot use {gpu.name}; install a build of it with CUDA.")
+    return gpu
+
+
+class CudaLauncher:
+    last_run = None
+
+    def __init__(self, memory: KernelMemory, gpu: driver.Gpu, sms: int, deadline_s: float) -> None:
+        self.memory, self.sms, self._gpu = memory, sms, gpu
+        artifact = memory.artifact
+        self._function = driver.load_function(gpu, artifact)
+        with gpu.current():
+            memory.write_table(b"".join(driver.encode_map(*each) for each in memory.table_maps()))
+        # The first launch may be on any stream.
+        self.synchronize()
+
+        params = artifact.of_kind(Kind.INPUT, Kind.OUTPUT)
+        self._mapped_params = [params.index(box.tensor) for box in artifact.param_maps]
+        self._fixed = memory.fixed_params(deadline_s)
+        codes = ["Q"] * (len(self._fixed) + len(params)) + ["i"] * len(artifact.dims)
+        codes += [f"{abi.TENSOR_MAP_BYTES}s"] * len(artifact.param_maps)
+        self._packer = struct.Struct("<" + "".join(codes))
+        self._values = ctypes.create_string_buffer(self._packer.size)
+        starts = itertools.accumulate(map(struct.calcsize, codes[:-1]), initial=ctypes.addressof(self._values))
+        self._pointers = (ctypes.c_void_p * len(codes))(*starts)
+        self._maps: dict[tuple[int, int, tuple[int, ...]], bytes] = {}
+        self._streams: set[int] = set()
+        # The driver reads `_values` with the GIL released.
+        self._lock = threading.Lock()
+
+    def launch(self, tensors: Sequence[torch.Tensor], shape: LaunchShape) -> None:
+        stream = torch.cuda.current_stream(self._gpu.ordinal)
+        if stream.cuda_stream not in self._streams:
+            self._adopt(stream)
+        addresses = [tensor.data_ptr() for tensor in tensors]
+        with self._lock, self._gpu.current():
+            maps = [
+                self._map(number, tensors[param], shape.map_shapes[number])
+                for number, param in enumerate(self._mapped_params)
+            ]
+            self._packer.pack_into(self._values, 0, *self._fixed, *addresses, *shape.dims, *maps)
+            driver.call(
+                "cuLaunchCooperativeKernel",
+                self._function,
+                *(self.sms, 1, 1),
+                *(abi.THREADS, 1, 1),
+                self.memory.artifact.resources.shared_bytes,
+                stream.cuda_stream,
+                ctypes.addressof(self._pointers),
+            )
+
+    def _adopt(self, stream: torch.cuda.Stream) -> None:
+        """Keeps torch from reusing our memory, should we be dropped, while this stream still runs."""
+        for block in (self.memory.table, self.memory.workspace, self.memory.state, self.memory.zeros):
+            block.record_stream(stream)
+        self._streams.add(stream.cuda_stream)
+
+    def _map(self, number: int, tensor: torch.Tensor, shape: tuple[int, ...]) -> bytes:
+        key = (number, tensor.data_ptr(), shape)
+        if key not in self._maps:
+            if len(self._maps) >= MAP_CACHE_SIZE:
+                self._maps.clear()
+            box = self.memory.artifact.param_maps[number]
+            self._maps[key] = driver.encode_map(self.memory.mapped(tensor, shape), box)
+        return self._maps[key]
+
+    def synchronize(self) -> None:
+        torch.cuda.synchronize(self._gpu.ordinal)

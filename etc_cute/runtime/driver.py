@@ -1,0 +1,133 @@
+"""The few CUDA driver calls that a launch needs."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from cuda.bindings import driver
+
+from etc_cute import abi
+from etc_cute.compiler.artifact import ARCHITECTURES, Artifact
+from etc_cute.errors import DeviceError
+from etc_cute.graph.function import Box
+
+_DATA_TYPES = {
+    torch.bfloat16: "BFLOAT16",
+    torch.float16: "FLOAT16",
+    torch.float32: "FLOAT32",
+    torch.float64: "FLOAT64",
+    torch.uint8: "UINT8",
+    torch.int8: "UINT8",
+    torch.int16: "UINT16",
+    torch.int32: "INT32",
+    torch.int64: "INT64",
+}
+_SWIZZLES = {0: "NONE", 32: "32B", 64: "64B", 128: "128B"}
+
+
+def call(name: str, *args: Any) -> Any:
+    """The driver function's result, if it has one."""
+    status, *results = getattr(driver, name)(*args)
+    if status != driver.CUresult.CUDA_SUCCESS:
+        raise DeviceError(f"{name} failed with {status.name}")
+    return results[0] if results else None
+
+
+@dataclass(frozen=True)
+class Gpu:
+    ordinal: int
+    name: str
+    arch: str
+    sms: int
+    shared_bytes: int
+    # The primary context, which is the one that torch uses.
+    context: Any
+
+    @contextlib.contextmanager
+    def current(self) -> Iterator[None]:
+        call("cuCtxPushCurrent", self.context)
+        try:
+            yield
+        finally:
+            call("cuCtxPopCurrent")
+
+
+def start_driver() -> None:
+    try:
+        (status,) = driver.cuInit(0)
+    except (RuntimeError, OSError) as error:
+        raise DeviceError("No NVIDIA driver was found; use the device 'sim' to run on the simulator.") from error
+    if status != driver.CUresult.CUDA_SUCCESS:
+        raise DeviceError(f"The NVIDIA driver has no usable GPU ({status.name}); use the device 'sim' instead.")
+
+
+@functools.cache
+def open_gpu(ordinal: int) -> Gpu:
+    start_driver()
+    if ordinal >= (count := call("cuDeviceGetCount")):
+        raise DeviceError(f"There is no GPU {ordinal}: the driver sees {count}.")
+    device = call("cuDeviceGet", ordinal)
+
+    def attribute(name: str) -> int:
+        return call("cuDeviceGetAttribute", getattr(driver.CUdevice_attribute, f"CU_DEVICE_ATTRIBUTE_{name}"), device)
+
+    name = call("cuDeviceGetName", 256, device).split(b"\0")[0].decode()
+    capability = attribute("COMPUTE_CAPABILITY_MAJOR"), attribute("COMPUTE_CAPABILITY_MINOR")
+    if capability not in ARCHITECTURES:
+        raise DeviceError(
+            f"{name} has compute capability {capability[0]}.{capability[1]}, but etc-cute needs a "
+            "Blackwell data-centre GPU such as the B200 (10.0) or B300 (10.3)."
+        )
+    if not attribute("COOPERATIVE_LAUNCH"):
+        raise DeviceError(f"{name} does not allow cooperative launches here, and a persistent kernel needs one.")
+    sms, shared_bytes = attribute("MULTIPROCESSOR_COUNT"), attribute("MAX_SHARED_MEMORY_PER_BLOCK_OPTIN")
+    return Gpu(ordinal, name, ARCHITECTURES[capability], sms, shared_bytes, call("cuDevicePrimaryCtxRetain", device))
+
+
+def load_function(gpu: Gpu, artifact: Artifact) -> Any:
+    if artifact.arch != gpu.arch:
+        raise DeviceError(f"The kernel was compiled for {artifact.arch}, but {gpu.name} needs {gpu.arch}.")
+    if (shared_bytes := artifact.resources.shared_bytes) > gpu.shared_bytes:
+        raise DeviceError(f"The kernel needs {shared_bytes} bytes of shared memory; {gpu.name} has {gpu.shared_bytes}.")
+    return _load(gpu.ordinal, artifact.cubin, artifact.entry, shared_bytes)
+
+
+# Never unloaded: a captured CUDA graph may launch the function after its kernel object is gone.
+@functools.cache
+def _load(ordinal: int, cubin: bytes, entry: str, shared_bytes: int) -> Any:
+    with open_gpu(ordinal).current():
+        function = call("cuModuleGetFunction", call("cuModuleLoadData", cubin), entry.encode())
+        limit = driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
+        call("cuFuncSetAttribute", function, limit, shared_bytes)
+        if call("cuOccupancyMaxActiveBlocksPerMultiprocessor", function, abi.THREADS, shared_bytes) < 1:
+            raise DeviceError("One CTA of the kernel does not fit on an SM.")
+    return function
+
+
+def encode_map(tensor: torch.Tensor, box: Box) -> bytes:
+    """The tensor map for a contiguous tensor. Needs a current context."""
+    sizes, strides = list(reversed(tensor.shape)), [tensor.element_size()]
+    for size in sizes[:-1]:
+        strides.append(strides[-1] * size)
+    encoded = call(
+        "cuTensorMapEncodeTiled",
+        getattr(driver.CUtensorMapDataType, f"CU_TENSOR_MAP_DATA_TYPE_{_DATA_TYPES[tensor.dtype]}"),
+        len(sizes),
+        tensor.data_ptr(),
+        [driver.cuuint64_t(size) for size in sizes],
+        # The driver reads one stride fewer than there are axes, but wants an array even for one axis.
+        [driver.cuuint64_t(stride) for stride in strides[1:] or [0]],
+        [driver.cuuint32_t(size) for size in reversed(box.shape)],
+        [driver.cuuint32_t(1)] * len(sizes),
+        driver.CUtensorMapInterleave.CU_TENSOR_MAP_INTERLEAVE_NONE,
+        getattr(driver.CUtensorMapSwizzle, f"CU_TENSOR_MAP_SWIZZLE_{_SWIZZLES[box.swizzle]}"),
+        driver.CUtensorMapL2promotion.CU_TENSOR_MAP_L2_PROMOTION_L2_256B,
+        driver.CUtensorMapFloatOOBfill.CU_TENSOR_MAP_FLOAT_OOB_FILL_NONE,
+    )
+    return ctypes.string_at(encoded.getPtr(), abi.TENSOR_MAP_BYTES)

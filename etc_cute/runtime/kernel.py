@@ -1,0 +1,164 @@
+"""A compiled kernel, and that kernel bound to a device."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from etc_cute import abi
+from etc_cute.compiler.artifact import Artifact, Resources
+from etc_cute.compiler.storage import load_artifact, save_artifact
+from etc_cute.errors import ArgumentError, DeadlineError
+from etc_cute.graph.tensors import Kind, Tensor, dtype_name, format_shape
+from etc_cute.runtime.devices import Device, find_device
+from etc_cute.runtime.reports import describe_stalls
+from etc_cute.runtime.shapes import LaunchShape, solve_shapes
+
+SHAPE_CACHE_SIZE = 4096
+
+
+class Kernel:
+    """One persistent kernel for every shape of its graph. Made by ``etc.compile`` or ``etc.load``."""
+
+    def __init__(self, artifact: Artifact) -> None:
+        self._artifact = artifact
+
+    @property
+    def ptx(self) -> str:
+        return self._artifact.ptx
+
+    @property
+    def resources(self) -> Resources:
+        return self._artifact.resources
+
+    @property
+    def workspace_bytes(self) -> int:
+        return self._artifact.workspace_bytes
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        save_artifact(self._artifact, path)
+
+    def on(
+        self, device: str | torch.device, weights: Mapping[str, torch.Tensor] | None = None, **options: Any
+    ) -> BoundKernel:
+        """Binds the kernel and its ``weights`` to "cuda", "cuda:N" or "sim", and allocates its memory.
+
+        Options: ``sms``, ``deadline`` (seconds); on the simulator ``check``, ``seed``, ``record``, ``progress``.
+        """
+        return BoundKernel(self._artifact, find_device(device, **options), weights or {})
+
+
+def load(path: str | os.PathLike[str]) -> Kernel:
+    """Reads a kernel that ``kernel.save`` wrote, without importing the DSL."""
+    return Kernel(load_artifact(path))
+
+
+class BoundKernel:
+    """Call it with the graph's inputs by name. Its launches share one workspace, so they must not overlap."""
+
+    def __init__(self, artifact: Artifact, device: Device, weights: Mapping[str, torch.Tensor]) -> None:
+        self._artifact, self._device = artifact, device.tensors_on
+        self._inputs, self._outputs = artifact.of_kind(Kind.INPUT), artifact.of_kind(Kind.OUTPUT)
+        self._params = artifact.of_kind(Kind.INPUT, Kind.OUTPUT)
+        self._names = {item.name for item in self._params} | {dim.name for dim in artifact.dims}
+        self._shapes: dict[Any, LaunchShape] = {}
+
+        declared = artifact.of_kind(Kind.WEIGHT)
+        _check_names(weights, {tensor.name for tensor in declared}, "weight")
+        for tensor in declared:
+            _check_shape(tensor, self._checked(tensor, weights), tensor.max_shape)
+        self._launcher = device.bind(artifact, {name: weight.detach() for name, weight in weights.items()})
+        self._status = self._launcher.memory.status.numpy()
+
+    @property
+    def sms(self) -> int:
+        return self._launcher.sms
+
+    @property
+    def last_run(self) -> Any:
+        """On the simulator, what ``sim.launch`` returned for the latest launch; on a GPU, None."""
+        return self._launcher.last_run
+
+    def __call__(self, /, **given: Any) -> Any:
+        """One launch. Returns the output, or with several a dict of them. An output may be given, too."""
+        self._raise_if_stalled()
+        if not given.keys() <= self._names:
+            _check_names(given, self._names, "argument")
+        values = {tensor: self._checked(tensor, given) for tensor in self._inputs}
+        shape = self._launch_shape(values, given)
+        for tensor, sizes in zip(self._outputs, shape.outputs, strict=True):
+            if tensor.name in given:
+                values[tensor] = self._checked_output(tensor, given, sizes, values)
+            else:
+                values[tensor] = torch.empty(sizes, dtype=tensor.dtype, device=self._device)
+        self._launcher.launch([values[tensor] for tensor in self._params], shape)
+        self._raise_if_stalled()
+        if len(self._outputs) == 1:
+            return values[self._outputs[0]]
+        return {tensor.name: values[tensor] for tensor in self._outputs}
+
+    def synchronize(self) -> None:
+        """Waits for the launches so far, and raises if one passed its deadline."""
+        self._launcher.synchronize()
+        self._raise_if_stalled()
+
+    def _raise_if_stalled(self) -> None:
+        if self._status[0]:
+            self._launcher.synchronize()
+            report = describe_stalls(self._artifact, self._status)
+            self._status[:] = 0
+            raise DeadlineError(report)
+
+    def _launch_shape(self, inputs: Mapping[Tensor, torch.Tensor], given: Mapping[str, Any]) -> LaunchShape:
+        shapes = [value.shape for value in inputs.values()]
+        key = (*shapes, *[repr(given.get(dim.name)) for dim in self._artifact.dims])
+        if key not in self._shapes:
+            if len(self._shapes) >= SHAPE_CACHE_SIZE:
+                self._shapes.clear()
+            self._shapes[key] = solve_shapes(self._artifact, [tuple(shape) for shape in shapes], given)
+        return self._shapes[key]
+
+    def _checked(self, tensor: Tensor, given: Mapping[str, Any]) -> torch.Tensor:
+        value = given.get(tensor.name)
+        if not isinstance(value, torch.Tensor):
+            problem = "is missing" if value is None else f"must be a torch.Tensor, not {type(value).__name__}"
+        elif value.dtype != tensor.dtype:
+            problem = f"has dtype {dtype_name(value.dtype)}, not {dtype_name(tensor.dtype)}"
+        elif value.device != self._device:
+            problem = f"is on {value.device}, but the kernel needs it on {self._device}"
+        elif not value.is_contiguous():
+            problem = f"is not contiguous (its strides are {value.stride()}); pass {tensor.name}.contiguous()"
+        elif value.data_ptr() % abi.TENSOR_ALIGNMENT:
+            problem = f"is not aligned to {abi.TENSOR_ALIGNMENT} bytes; pass {tensor.name}.clone()"
+        else:
+            return value
+        raise ArgumentError(f"the {tensor.kind} '{tensor.name}' {problem}")
+
+    def _checked_output(
+        self,
+        tensor: Tensor,
+        given: Mapping[str, Any],
+        sizes: tuple[int, ...],
+        others: Mapping[Tensor, torch.Tensor],
+    ) -> torch.Tensor:
+        value = self._checked(tensor, given)
+        _check_shape(tensor, value, sizes)
+        start, end = value.data_ptr(), value.data_ptr() + value.nbytes
+        for other, held in others.items():
+            if max(start, held.data_ptr()) < min(end, held.data_ptr() + held.nbytes):
+                raise ArgumentError(f"the output '{tensor.name}' overlaps '{other.name}'")
+        return value
+
+
+def _check_names(given: Mapping[str, Any], known: set[str], what: str) -> None:
+    for name in given:
+        if name not in known:
+            raise ArgumentError(f"the kernel has no {what} '{name}'; it has {', '.join(sorted(known)) or 'none'}")
+
+
+def _check_shape(tensor: Tensor, value: torch.Tensor, sizes: tuple[int, ...]) -> None:
+    if value.shape != sizes:
+        raise ArgumentError(f"'{tensor.name}' has shape {format_shape(tuple(value.shape))}, not {format_shape(sizes)}")

@@ -1,0 +1,42 @@
+"""What a device must do for a bound kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import torch
+
+from etc_cute import abi
+from etc_cute.errors import ArgumentError
+from etc_cute.runtime.memory import KernelMemory
+from etc_cute.runtime.shapes import LaunchShape
+
+# Long enough for another process's time slices on a shared GPU.
+DEFAULT_DEADLINE_S = 10.0
+MAX_DEADLINE_S = 1e6
+
+
+class Launcher(Protocol):
+    memory: KernelMemory
+    sms: int
+    last_run: Any
+
+    def launch(self, tensors: Sequence[torch.Tensor], shape: LaunchShape) -> None:
+        """``tensors`` are the inputs and outputs, in the order of their declaration."""
+
+    def synchronize(self) -> None: ...
+
+
+def check_sms(sms: int, most: int = abi.MAX_SMS) -> int:
+    if not isinstance(sms, int) or not 1 <= sms <= most:
+        raise ArgumentError(f"sms must be an integer from 1 to {most}, got {sms!r}")
+    return sms
+
+
+def check_deadline(deadline: float | None) -> float:
+    if deadline is None:
+        return DEFAULT_DEADLINE_S
+    if not isinstance(deadline, int | float) or not 0 < deadline <= MAX_DEADLINE_S:
+        raise ArgumentError(f"deadline must be above 0 and at most {MAX_DEADLINE_S:g} seconds, got {deadline!r}")
+    return deadline

@@ -1,0 +1,83 @@
+"""The memory of a bound kernel. It is allocated once, for the largest shape, and never moves."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+
+from etc_cute import abi
+from etc_cute.compiler.artifact import Artifact, TensorSpec
+from etc_cute.graph.expr import upper
+from etc_cute.graph.function import TMA_ALIGNMENT, Box
+from etc_cute.graph.tensors import Kind
+
+ALIGNMENT = 256
+
+
+def allocate(size: int, device: torch.device) -> torch.Tensor:
+    """Bytes that are aligned for tensor maps, which the CPU's allocator does not promise."""
+    block = torch.empty(size + ALIGNMENT, dtype=torch.uint8, device=device)
+    start = -block.data_ptr() % ALIGNMENT
+    return block[start : start + size]
+
+
+@dataclass(frozen=True)
+class KernelMemory:
+    artifact: Artifact
+    weights: Mapping[str, torch.Tensor]
+    table: torch.Tensor
+    workspace: torch.Tensor
+    state: torch.Tensor
+    # On the host, where it can be read without waiting for the device.
+    status: torch.Tensor
+    # Stands in for an empty tensor, which a tensor map cannot describe.
+    zeros: torch.Tensor
+
+    @staticmethod
+    def make(artifact: Artifact, weights: Mapping[str, torch.Tensor], device: torch.device, sms: int) -> KernelMemory:
+        status_words = (1 + sms * len(abi.ROLES)) * abi.STALL_WORDS
+        # Ordinary tensors even if made under inference mode, so that they can be reset outside it.
+        with torch.inference_mode(False):
+            return KernelMemory(
+                artifact,
+                dict(weights),
+                table=allocate(len(artifact.table), device),
+                workspace=allocate(artifact.workspace_bytes, device),
+                state=allocate(abi.PARITY_BYTES + 2 * artifact.state_bytes, device).zero_(),
+                status=torch.zeros(status_words, dtype=torch.int32, device="cpu", pin_memory=device.type == "cuda"),
+                zeros=allocate(TMA_ALIGNMENT, device).zero_(),
+            )
+
+    def fixed_params(self, deadline_s: float) -> list[int]:
+        blocks = (self.table, self.workspace, self.state, self.status)
+        return [*(block.data_ptr() for block in blocks), round(deadline_s * 1e9)]
+
+    def buffer(self, spec: TensorSpec) -> torch.Tensor:
+        assert spec.placement is not None
+        block = self.workspace[spec.placement.offset : spec.placement.offset + spec.placement.bytes]
+        return block.view(spec.tensor.dtype).view(spec.tensor.max_shape)
+
+    def mapped(self, tensor: torch.Tensor, shape: tuple[int, ...]) -> torch.Tensor:
+        """What a tensor map is to describe."""
+        if tensor.numel() == 0:
+            return self.zeros.view(tensor.dtype).view(*[1] * (len(shape) - 1), -1)
+        return tensor.view(shape)
+
+    def table_maps(self) -> list[tuple[torch.Tensor, Box]]:
+        specs = {spec.tensor: spec for spec in self.artifact.tensors}
+        maps = []
+        for box in self.artifact.table_maps:
+            is_weight = box.tensor.kind is Kind.WEIGHT
+            tensor = self.weights[box.tensor.name] if is_weight else self.buffer(specs[box.tensor])
+            maps.append((self.mapped(tensor, tuple(map(upper, box.tensor_shape))), box))
+        return maps
+
+    def write_table(self, encoded_maps: bytes) -> None:
+        table = bytearray(self.artifact.table)
+        table[: len(encoded_maps)] = encoded_maps
+        for offset, weight in self.artifact.relocations:
+            struct.pack_into("<Q", table, offset, self.weights[weight.name].data_ptr())
+        self.table.copy_(torch.frombuffer(table, dtype=torch.uint8))

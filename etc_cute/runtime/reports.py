@@ -1,0 +1,89 @@
+"""Puts a kernel's addresses and warps into the graph's words, for the simulator's reports and the GPU's."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from etc_cute import abi
+from etc_cute.compiler.artifact import Artifact
+from etc_cute.graph.tensors import Kind, format_shape
+
+MAX_REPORT_LINES = 12
+BARRIER_BYTES = 8
+
+
+def describe_task(artifact: Artifact, call: int, coord: Sequence[int]) -> str:
+    if not 0 <= call < len(artifact.calls):
+        return "before its first task"
+    named = artifact.calls[call]
+    position = tuple(coord[: named.rank])
+    task = f"task {position} of " if min(position, default=0) >= 0 else ""
+    return f"{task}call '{named.name}' ({named.site})"
+
+
+def describe_state(artifact: Artifact, offset: int) -> str | None:
+    """``offset`` is within one copy of the state."""
+    for spec in artifact.tensors:
+        place, tensor = spec.placement, spec.tensor
+        if tensor.kind in (Kind.EVENT, Kind.COUNTERS) and place and 0 <= offset - place.offset < place.bytes:
+            flat = (offset - place.offset) // (4 * place.spacing)
+            index = np.unravel_index(flat, [max(size, 1) for size in tensor.max_shape])
+            return f"{tensor.kind} {tensor.name}{format_shape(tuple(map(int, index))) if index else ''}"
+    for name, (start, size) in artifact.state_regions.items():
+        if 0 <= offset - start < size:
+            return f"the scheduler's {name}[{(offset - start) // 4}]"
+    return None
+
+
+def describe_shared(artifact: Artifact, offset: int) -> str | None:
+    for name, (start, size) in artifact.shared_regions.items():
+        if 0 <= offset - start < size:
+            if name.endswith(("posted", "ready", "done", "free", "full", "empty")):
+                return f"barrier '{name}'[{(offset - start) // BARRIER_BYTES}]"
+            return f"{name} + {offset - start}"
+    return None
+
+
+@dataclass(frozen=True)
+class Labels:
+    artifact: Artifact
+    state_address: int
+
+    def describe_warp(self, cta: int, warp: int, marks: Mapping[str, Sequence[int]]) -> str:
+        call, *coord = marks.get("task", (abi.NO_CALL,))
+        return f"SM {cta}, {abi.ROLES[warp]} warp {warp}, {describe_task(self.artifact, call, coord)}"
+
+    def describe_address(self, space: str, address: int) -> str | None:
+        if space == "shared":
+            return describe_shared(self.artifact, address)
+        offset = address - self.state_address - abi.PARITY_BYTES
+        if 0 <= offset < 2 * self.artifact.state_bytes:
+            return describe_state(self.artifact, offset % self.artifact.state_bytes)
+        return None
+
+
+def describe_stalls(artifact: Artifact, status: np.ndarray) -> str:
+    """Who gave up waiting for what. Events come first, the earliest call's on top: the rest follows from them."""
+    waiting: dict[tuple[bool, int, str], list[str]] = defaultdict(list)
+    for number, record in enumerate(status.reshape(-1, abi.STALL_WORDS)[1:].tolist()):
+        kind, where, value, expected, call, *coord = record
+        if kind == abi.Stall.NONE:
+            continue
+        if kind == abi.Stall.BARRIER:
+            what = f"phase {expected} of {describe_shared(artifact, where)}"
+        else:
+            what = f"{describe_state(artifact, where)} to reach {expected}; it stayed at {value}"
+        who = Labels(artifact, 0).describe_warp(*divmod(number, len(abi.ROLES)), {"task": (call, *coord)})
+        waiting[kind != abi.Stall.EVENT, call, what].append(who)
+
+    lines = [
+        f"  {who[0]}{f', and {len(who) - 1} more,' if len(who) > 1 else ''} waited for {what}"
+        for (_, _, what), who in sorted(waiting.items())
+    ]
+    if len(lines) > MAX_REPORT_LINES:
+        lines[MAX_REPORT_LINES:] = [f"  and {len(lines) - MAX_REPORT_LINES} more waits"]
+    return "\n".join(["a launch passed its deadline, and its outputs are not valid:", *lines])
