@@ -1,0 +1,62 @@
+"""Event Tensor megakernels in CuTe DSL."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from etc_cute.errors import (
+    ArgumentError,
+    ArtifactError,
+    CompileError,
+    DeadlineError,
+    DeviceError,
+    Error,
+    GraphError,
+)
+
+if TYPE_CHECKING:
+    from etc_cute.api import compile
+    from etc_cute.device import Tile
+    from etc_cute.graph import Graph, ceil_div, maximum, minimum, ragged, span
+    from etc_cute.runtime.kernel import Kernel, load
+
+__all__ = [
+    "ArgumentError",
+    "ArtifactError",
+    "CompileError",
+    "DeadlineError",
+    "DeviceError",
+    "Error",
+    "Graph",
+    "GraphError",
+    "Kernel",
+    "Tile",
+    "ceil_div",
+    "compile",
+    "load",
+    "maximum",
+    "minimum",
+    "ragged",
+    "span",
+]
+
+# Imported on first use: torch and the DSL take seconds, and a saved kernel runs without the DSL.
+_HOMES = {
+    "api": ("compile",),
+    "device": ("Tile",),
+    "graph": ("Graph", "ceil_div", "maximum", "minimum", "ragged", "span"),
+    "runtime.kernel": ("Kernel", "load"),
+}
+_SUBPACKAGES = ("device", "models", "ops", "schedulers", "sim")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, *_SUBPACKAGES})
