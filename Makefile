@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+INSTALLED := $(VENV)/.installed
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
+
+.PHONY: demo test test-slow lint setup
+
+demo: $(INSTALLED)
+	$(BIN)/etc-cute moe
+
+test: lint
+	$(PYTEST) -n 2 --dist loadfile
+
+test-slow: $(INSTALLED)
+	$(PYTEST) -m slow
+
+# mypy and import-linter do not follow setuptools' mapping of ops/ and schedulers/, so they get a tree of links.
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	tree=$$(mktemp -d) && trap 'rm -rf "$$tree"' EXIT && cd "$$tree" && \
+	cp -rs "$(CURDIR)/etc_cute" . && cp -rs "$(CURDIR)/ops" "$(CURDIR)/schedulers" etc_cute/ && \
+	$(BIN)/mypy --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" -p etc_cute && \
+	PYTHONPATH=. $(BIN)/lint-imports --config "$(CURDIR)/pyproject.toml" --no-cache
+
+setup: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@

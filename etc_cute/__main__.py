@@ -1,0 +1,5 @@
+import sys
+
+from etc_cute.cli import main
+
+sys.exit(main())

@@ -1,0 +1,106 @@
+"""`etc-cute moe`."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+from typing import Any
+
+import torch
+
+from etc_cute import schedulers
+from etc_cute.cli.progress import SimulationBar, step
+from etc_cute.errors import DeviceError
+from etc_cute.models import MoELayer
+from etc_cute.models.moe import check_shape
+from etc_cute.models.moe_graph import MoEShape
+from etc_cute.models.reference import TOLERANCE, ReferenceMoE, random_weights
+from etc_cute.runtime.devices import find_device
+
+DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
+MAX_TOKENS = 4096
+EXIT_MISMATCH = 1
+
+
+def run(args: argparse.Namespace) -> int:
+    shape = MoEShape(
+        args.hidden,
+        args.intermediate,
+        args.experts,
+        args.top_k,
+        DTYPES[args.dtype],
+        max(args.tokens, MAX_TOKENS),
+    )
+    check_shape(shape)
+    schedulers.resolve(args.scheduler)
+    name, reason = _choose_device(args)
+    bar = SimulationBar()
+    options: dict[str, Any] = {"sms": args.sms, "check": args.check}
+    if name == "sim":
+        options |= {"seed": args.seed, "progress": bar}
+    device = find_device(name, **options)
+    print(
+        f"MoE layer: {args.tokens} tokens, hidden {shape.hidden}, intermediate {shape.intermediate}, "
+        f"{shape.experts} experts, top-{shape.top_k}, {args.dtype}, {args.scheduler} scheduler"
+    )
+    print(f"Device: {device}. {reason}".strip(), flush=True)
+
+    with step("Drawing random weights"):
+        generator = torch.Generator(device.tensors_on).manual_seed(args.seed or 0)
+        weights = random_weights(shape.hidden, shape.intermediate, shape.experts, shape.dtype, generator)
+        x = torch.randn(args.tokens, shape.hidden, generator=generator, device=device.tensors_on).to(shape.dtype)
+    with step(f"Compiling for {device.arch}"):
+        layer = MoELayer(
+            *weights,
+            shape.top_k,
+            max_tokens=shape.max_tokens,
+            scheduler=args.scheduler,
+            device=name,
+            **options,
+        )
+    reference = ReferenceMoE(*weights, shape.top_k)
+    with (
+        step("Simulating" if name == "sim" else "Running"),
+        bar.showing(_active_weight_bytes(reference, x)) if name == "sim" else contextlib.nullcontext(),
+    ):
+        y = layer(x)
+        layer.synchronize()
+    with step("Computing the fp32 PyTorch reference"):
+        error = reference.error(x, y)
+
+    _report(layer, args.check)
+    matches = error <= TOLERANCE
+    verdict = "OK" if matches else "MISMATCH"
+    print(f"Relative L2 error against fp32 PyTorch: {error:.2e} (limit {TOLERANCE:.0e}): {verdict}")
+    return 0 if matches else EXIT_MISMATCH
+
+
+def _choose_device(args: argparse.Namespace) -> tuple[str, str]:
+    """The device's name, and why it was chosen."""
+    if args.device != "auto":
+        return args.device, ""
+    if args.check:
+        return "sim", "The checker is part of it."
+    try:
+        find_device("cuda")
+    except DeviceError as error:
+        return "sim", str(error).partition(";")[0].rstrip(".") + "."
+    return "cuda", ""
+
+
+def _active_weight_bytes(reference: ReferenceMoE, x: torch.Tensor) -> int:
+    active = (x.float() @ reference.router.float().T).topk(reference.top_k).indices.unique().numel()
+    return active * (reference.gate_up[0].nbytes + reference.down[0].nbytes)
+
+
+def _report(layer: MoELayer, checked: bool) -> None:
+    used = layer.kernel.resources
+    print(f"Kernel: {used.registers} registers, {used.spill_bytes} bytes spilled, {used.shared_bytes} bytes of smem")
+    if layer.last_run is not None:
+        counters = layer.last_run.counters
+        print(
+            f"Counted: {counters.bytes_read / 1e6:.1f} MB read, {counters.bytes_written / 1e6:.1f} MB written, "
+            f"{counters.mmas} MMAs, {counters.atomics} atomics"
+        )
+    if checked:
+        print("Checker: no findings")

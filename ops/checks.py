@@ -1,0 +1,38 @@
+"""Checks of shapes, dtypes and grids that the built-in tiles share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+FLOATS = (torch.bfloat16, torch.float16, torch.float32)
+INDEX_DTYPES = (torch.int32, torch.int64)
+
+
+def expect(tensor: Any, shape: Sequence[Any], dtypes: torch.dtype | Sequence[torch.dtype]) -> None:
+    """A size of None matches any."""
+    allowed = [dtypes] if isinstance(dtypes, torch.dtype) else list(dtypes)
+    wanted = "[" + ", ".join("*" if size is None else str(size) for size in shape) + "]"
+    if not hasattr(tensor, "shape"):
+        raise ValueError(f"expected a tensor of shape {wanted}, got {tensor!r}")
+    if len(tensor.shape) != len(shape) or any(
+        b is not None and a != b for a, b in zip(tensor.shape, shape, strict=True)
+    ):
+        raise ValueError(f"{tensor} must have shape {wanted}")
+    if tensor.dtype not in allowed:
+        raise ValueError(f"{tensor} must have dtype {' or '.join(map(str, allowed))}")
+
+
+def expect_fixed(tensor: Any, axis: int, multiple: int = 1) -> int:
+    size = tensor.shape[axis]
+    if not isinstance(size, int) or size < 1 or size % multiple:
+        kind = "fixed and positive" if multiple == 1 else f"a fixed, positive multiple of {multiple}"
+        raise ValueError(f"{tensor}: the size {size} must be {kind}")
+    return size
+
+
+def expect_grid(grid: tuple[Any, ...], wanted: tuple[Any, ...]) -> None:
+    if grid != wanted:
+        raise ValueError(f"the grid must be {wanted}, not {grid}")

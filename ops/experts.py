@@ -1,0 +1,164 @@
+"""The grouped GEMMs of a mixture of experts.
+
+Both run on the grid ``(expert_tiles(...), blocks)``: a task has up to 256 of one expert's pairs. The
+tile at position ``p`` along that axis owns the rows from ``256 * p`` of the activations between them.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import cutlass
+import torch
+from cutlass import Float32, Int32, cute
+
+from etc_cute.device import Box, Stage, Task, divide, store_vector
+from etc_cute.graph import Ragged, Size, ceil_div, minimum, ragged
+from etc_cute.ops.checks import expect, expect_fixed
+from etc_cute.ops.mainloop import (
+    BLOCK_FEATURES,
+    BLOCK_K,
+    MAX_ROWS,
+    OPERAND_DTYPES,
+    ROW_BYTES,
+    VECTOR,
+    WEIGHT_BYTES,
+    Block,
+    Mainloop,
+    row_boxes,
+)
+from etc_cute.ops.topk import WARP_SIZE
+
+GATED_FEATURES = BLOCK_FEATURES // 2
+GATHER_ROWS = 4
+ROWS_PER_WARP_GATHER = GATHER_ROWS * WARP_SIZE
+
+
+def expert_tiles(counts: Any, pairs: Size) -> Ragged:
+    """Each expert with a pair has at most one tile that is not full."""
+    return ragged(counts=counts, per=MAX_ROWS, max=pairs // MAX_ROWS + minimum(pairs, counts.shape[0]))
+
+
+def activation_shape(tiles: Ragged, intermediate: int) -> tuple[Size, int]:
+    return tiles.max * MAX_ROWS, intermediate
+
+
+def gate_up_box(gate_up: Any) -> Box:
+    """64 gate rows and the 64 up rows that go with them, in one load."""
+    experts, rows, hidden = gate_up.shape
+    return Box(gate_up, (2, GATED_FEATURES, BLOCK_K), view=(2 * experts, rows // 2, hidden), weight=True)
+
+
+def swiglu(gate: cute.TensorSSA, up: cute.TensorSSA) -> cute.TensorSSA:
+    denominator = 1.0 + cute.math.exp2(gate * -math.log2(math.e), fastmath=True)
+    sigmoid = cute.make_rmem_tensor(VECTOR, Float32)
+    for number in range(VECTOR):
+        sigmoid[number] = cute.arch.rcp_approx(denominator[number])
+    return gate * sigmoid.load() * up
+
+
+class _Grouped(Mainloop):
+    def block(self, task: Task, rows: cute.Tensor, *rest: Any) -> Block:
+        return Block(cutlass.min(task.segment_size - task.coord[1] * MAX_ROWS, MAX_ROWS), -(-rows.shape[1] // BLOCK_K))
+
+    def pair(self, task: Task, row: Int32, members: cute.Tensor) -> Int32:
+        return members[task.coord[0], task.coord[1] * MAX_ROWS + row]
+
+    def check_tiles(self, grid: tuple[Any, ...], members: Any, activations: Any, blocks: Size) -> None:
+        if len(grid) != 2 or not isinstance(grid[0], Ragged) or grid[0].per != MAX_ROWS or grid[1] != blocks:
+            raise ValueError(f"the grid must be (expert_tiles(...), {blocks}), not {grid}")
+        expect(members, (grid[0].segments, None), torch.int32)
+        expect(activations, activation_shape(grid[0], expect_fixed(activations, 1, VECTOR)), OPERAND_DTYPES)
+
+
+class GateUp(_Grouped):
+    """``silu(x @ gate.T) * (x @ up.T)`` for each pair: ``(x, gate_up, members, activations)``.
+
+    The loader gathers the tokens' rows straight from ``x``.
+    """
+
+    halves = 2
+
+    def __init__(self, top_k: int) -> None:
+        self.top_k = top_k
+
+    def blocks(self, gate_up: Any) -> Size:
+        return ceil_div(gate_up.shape[1] // 2, GATED_FEATURES)
+
+    def check(self, grid: tuple[Any, ...], x: Any, gate_up: Any, members: Any, activations: Any) -> None:
+        expect(x, (None, None), activations.dtype)
+        expect(gate_up, (members.shape[0], 2 * activations.shape[-1], expect_fixed(x, 1, VECTOR)), x.dtype)
+        self.check_tiles(grid, members, activations, self.blocks(gate_up))
+
+    def boxes(self, x: Any, gate_up: Any, members: Any, activations: Any) -> dict[str, Box]:
+        return {"weights": gate_up_box(gate_up), "token": Box(x, (1, BLOCK_K))}
+
+    def writes(self, coord: tuple[Any, ...], x: Any, gate_up: Any, members: Any, activations: Any) -> list[Any]:
+        return [activations]
+
+    def load_weights(self, task: Task, stage: Stage, *args: Any) -> None:
+        expert, _, block = task.coord
+        stage.load(task.maps["weights"], (2 * expert, block * GATED_FEATURES, stage.index * BLOCK_K), once=True)
+
+    def prepare_load(self, task: Task, x: cute.Tensor, gate_up: Any, members: cute.Tensor, _: Any) -> list[Any]:
+        """Each lane's tokens, in fours. Past the last row it repeats that row."""
+        last = self.block(task, x).rows - 1
+        pairs = [
+            [
+                self.pair(task, cutlass.min(first + GATHER_ROWS * task.lane + n, last), members)
+                for n in range(GATHER_ROWS)
+            ]
+            for first in range(0, MAX_ROWS, ROWS_PER_WARP_GATHER)
+        ]
+        return [[divide(pair, self.top_k)[0] for pair in four] for four in pairs]
+
+    def load(self, task: Task, stage: Stage, tokens: list[Any], x: cute.Tensor, *rest: Any) -> None:
+        gathers = divide(self.block(task, x).rows + GATHER_ROWS - 1, GATHER_ROWS)[0]
+        for number, four in enumerate(tokens):
+            lanes = cutlass.min(cutlass.max(gathers - number * WARP_SIZE, 0), WARP_SIZE)
+            offset = WEIGHT_BYTES + (number * WARP_SIZE + task.lane) * GATHER_ROWS * ROW_BYTES
+            stage.gather(task.maps["token"], four, stage.index * BLOCK_K, offset, lanes=lanes)
+
+    def output_row(self, task: Task, row: Int32, *args: Any) -> Int32:
+        return task.position * MAX_ROWS + row
+
+    @cute.jit
+    def store(self, task: Task, values: list[Any], row: Int32, feature: Int32, *args: Any) -> None:
+        activations, column = args[-1], task.coord[2] * GATED_FEATURES + feature
+        if column < activations.shape[1]:
+            store_vector(activations, (row, column), swiglu(*values))
+
+
+class Down(_Grouped):
+    """``activations @ down.T`` for each pair, into that pair's row: ``(activations, down, members, results)``."""
+
+    def blocks(self, down: Any) -> Size:
+        return ceil_div(down.shape[1], BLOCK_FEATURES)
+
+    def check(self, grid: tuple[Any, ...], activations: Any, down: Any, members: Any, results: Any) -> None:
+        expect(results, (None, None), activations.dtype)
+        expect(down, (members.shape[0], expect_fixed(results, 1, VECTOR), activations.shape[-1]), results.dtype)
+        self.check_tiles(grid, members, activations, self.blocks(down))
+
+    def boxes(self, activations: Any, down: Any, members: Any, results: Any) -> dict[str, Box]:
+        return {"weights": Box(down, (1, BLOCK_FEATURES, BLOCK_K), weight=True), **row_boxes(activations)}
+
+    def writes(self, coord: tuple[Any, ...], activations: Any, down: Any, members: Any, results: Any) -> list[Any]:
+        return [results]
+
+    def load_weights(self, task: Task, stage: Stage, *args: Any) -> None:
+        expert, _, block = task.coord
+        stage.load(task.maps["weights"], (expert, block * BLOCK_FEATURES, stage.index * BLOCK_K), once=True)
+
+    def load(self, task: Task, stage: Stage, prepared: None, *args: Any) -> None:
+        self.load_rows(task, stage, task.position * MAX_ROWS, stage.index * BLOCK_K, *args)
+
+    def output_row(self, task: Task, row: Int32, activations: Any, down: Any, members: Any, results: Any) -> Int32:
+        return self.pair(task, row, members)
+
+    @cute.jit
+    def store(self, task: Task, values: list[Any], row: Int32, feature: Int32, *args: Any) -> None:
+        results, column = args[-1], task.coord[2] * BLOCK_FEATURES + feature
+        if column < results.shape[1]:
+            store_vector(results, (row, column), values[0])

@@ -1,0 +1,141 @@
+"""Dense GEMMs: ``x @ w.T`` with the weights as ``torch.nn.Linear`` keeps them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import cutlass
+import torch
+from cutlass import Int32, cute
+
+from etc_cute.device import Box, Stage, Task, store_vector
+from etc_cute.errors import GraphError
+from etc_cute.graph import ceil_div, minimum
+from etc_cute.ops.checks import FLOATS, expect, expect_fixed, expect_grid
+from etc_cute.ops.mainloop import (
+    BLOCK_FEATURES,
+    BLOCK_K,
+    MAX_ROWS,
+    OPERAND_DTYPES,
+    ROW_STEP,
+    VECTOR,
+    Block,
+    Mainloop,
+    row_boxes,
+)
+
+
+class DenseMainloop(Mainloop):
+    """Operands of a dense GEMM. A task's first two coordinates are its block of rows and of features."""
+
+    def __init__(self, block_rows: int = 128) -> None:
+        if block_rows % ROW_STEP or not 0 < block_rows <= MAX_ROWS:
+            raise GraphError(
+                f"block_rows={block_rows} must be a multiple of {ROW_STEP} and at most {MAX_ROWS}: "
+                f"TMEM's 512 columns ÷ 2 accumulators"
+            )
+        self.block_rows = block_rows
+
+    def grid(self, x: Any, w: Any) -> tuple[Any, ...]:
+        return ceil_div(x.shape[0], self.block_rows), ceil_div(w.shape[0], BLOCK_FEATURES)
+
+    def check_operands(self, grid: tuple[Any, ...], x: Any, w: Any) -> None:
+        expect(x, (None, None), OPERAND_DTYPES)
+        expect(w, (None, expect_fixed(x, 1, VECTOR)), x.dtype)
+        expect_fixed(w, 0)
+        expect_grid(grid, self.grid(x, w))
+
+    def boxes(self, x: Any, w: Any, *rest: Any) -> dict[str, Box]:
+        return {"weights": Box(w, (BLOCK_FEATURES, BLOCK_K), weight=True), **row_boxes(x)}
+
+    def rows_of(self, coord: tuple[Any, ...], x: Any) -> slice:
+        return slice(coord[0] * self.block_rows, minimum((coord[0] + 1) * self.block_rows, x.shape[0]))
+
+    def k_blocks(self, depth: int) -> int:
+        return -(-depth // BLOCK_K)
+
+    def column(self, task: Task, stage: Stage, depth: int) -> Int32:
+        return stage.index * BLOCK_K
+
+    def block(self, task: Task, x: cute.Tensor, *rest: Any) -> Block:
+        rows = cutlass.min(x.shape[0] - task.coord[0] * self.block_rows, self.block_rows)
+        return Block(rows, self.k_blocks(x.shape[1]))
+
+    def load_weights(self, task: Task, stage: Stage, x: cute.Tensor, *rest: Any) -> None:
+        stage.load(task.maps["weights"], (task.coord[1] * BLOCK_FEATURES, self.column(task, stage, x.shape[1])))
+
+    def load(self, task: Task, stage: Stage, prepared: None, x: cute.Tensor, *rest: Any) -> None:
+        self.load_rows(task, stage, task.coord[0] * self.block_rows, self.column(task, stage, x.shape[1]), x, *rest)
+
+    def output_row(self, task: Task, row: Int32, *args: Any) -> Int32:
+        return task.coord[0] * self.block_rows + row
+
+
+class Gemm(DenseMainloop):
+    """``out = x @ w.T``, for the arguments ``(x, w, out, *extra)`` on the grid ``self.grid(x, w)``.
+
+    ``epilogue(values, row, column, *extra)`` maps 8 fp32 results, from ``out[row, column]`` on, to
+    what is stored there.
+    """
+
+    def __init__(self, epilogue: Callable[..., cute.TensorSSA] | None = None, block_rows: int = 128) -> None:
+        super().__init__(block_rows)
+        self.epilogue = epilogue
+
+    def check(self, grid: tuple[Any, ...], x: Any, w: Any, out: Any, *extra: Any) -> None:
+        self.check_operands(grid, x, w)
+        expect(out, (x.shape[0], expect_fixed(w, 0, VECTOR)), FLOATS)
+
+    def writes(self, coord: tuple[Any, ...], x: Any, w: Any, out: Any, *extra: Any) -> list[Any]:
+        first = coord[1] * BLOCK_FEATURES
+        return [out[self.rows_of(coord, x), first : minimum(first + BLOCK_FEATURES, out.shape[1])]]
+
+    @cute.jit
+    def store(
+        self, task: Task, values: list[Any], row: Int32, feature: Int32, x: Any, w: Any, out: Any, *extra: Any
+    ) -> None:
+        column = task.coord[1] * BLOCK_FEATURES + feature
+        if column < out.shape[1]:
+            result = values[0]
+            if cutlass.const_expr(self.epilogue is not None):
+                result = self.epilogue(result, row, column, *extra)  # type: ignore[misc]
+            store_vector(out, (row, column), result)
+
+
+class SplitKGemm(DenseMainloop):
+    """``partial.sum(0) = x @ w.T``, for ``(x, w, partial)``: more tasks for a GEMM too small to fill the SMs.
+
+    ``partial`` is fp32 ``[splits, rows, features]``, with the features rounded up to a multiple of 8.
+    """
+
+    def __init__(self, splits: int, block_rows: int = 128) -> None:
+        super().__init__(block_rows)
+        self.splits = splits
+
+    def grid(self, x: Any, w: Any) -> tuple[Any, ...]:
+        return (*super().grid(x, w), self.splits)
+
+    def partial_shape(self, x: Any, w: Any) -> tuple[Any, ...]:
+        return self.splits, x.shape[0], ceil_div(w.shape[0], VECTOR) * VECTOR
+
+    def check(self, grid: tuple[Any, ...], x: Any, w: Any, partial: Any) -> None:
+        self.check_operands(grid, x, w)
+        expect(partial, self.partial_shape(x, w), torch.float32)
+
+    def writes(self, coord: tuple[Any, ...], x: Any, w: Any, partial: Any) -> list[Any]:
+        first = coord[1] * BLOCK_FEATURES
+        return [partial[coord[2], self.rows_of(coord, x), first : minimum(first + BLOCK_FEATURES, partial.shape[2])]]
+
+    def k_blocks(self, depth: int) -> int:
+        # The last split may run past the end, where TMA gives zeros.
+        return -(-super().k_blocks(depth) // self.splits)
+
+    def column(self, task: Task, stage: Stage, depth: int) -> Int32:
+        return (task.coord[2] * self.k_blocks(depth) + stage.index) * BLOCK_K
+
+    @cute.jit
+    def store(self, task: Task, values: list[Any], row: Int32, feature: Int32, x: Any, w: Any, partial: Any) -> None:
+        column = task.coord[1] * BLOCK_FEATURES + feature
+        if column < partial.shape[2]:
+            store_vector(partial, (task.coord[2], row, column), values[0])

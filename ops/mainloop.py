@@ -1,0 +1,138 @@
+"""The one GEMM mainloop: weights on the MMA's M side, rows of activations on its N side.
+
+With the weights on M, a task's width follows the rows that it really has, from 16 to 256, and a task
+with few rows spends its stages on weights in flight instead of on padding.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import cutlass
+import torch
+from cutlass import Float32, Int32, cute
+
+from etc_cute.device import Accumulator, Box, Stage, Stages, Task, Tile, divide, load_vector
+
+# A task computes this many features for up to MAX_ROWS rows, BLOCK_K deep at a time.
+BLOCK_FEATURES = 128
+MAX_ROWS = 256
+ROW_STEP = 16
+BLOCK_K = 64
+ROW_BYTES = 2 * BLOCK_K
+WEIGHT_BYTES = BLOCK_FEATURES * ROW_BYTES
+# Rows come in as few boxes as cover them: wide ones, then narrow ones.
+WIDE_BOX_ROWS = 64
+# Features that one thread stores at a time: 16 bytes of bf16.
+VECTOR = 8
+_QUAD = 4
+
+OPERAND_DTYPES = (torch.bfloat16, torch.float16)
+
+
+@dataclass(frozen=True)
+class Block:
+    """The part of a GEMM that one task does."""
+
+    rows: Int32
+    k_blocks: Int32 | int
+
+    @property
+    def width(self) -> Int32:
+        return (self.rows + ROW_STEP - 1) & -ROW_STEP
+
+
+class Mainloop(Tile):
+    """A subclass says where the operands come from, and what becomes of the result.
+
+    It defines ``block``, ``load_weights``, ``load``, ``output_row`` and ``store``. The first argument
+    of the call has the operands' dtype.
+    """
+
+    # With 2, `store` gets the features from each half of the block side by side: gate and up.
+    halves = 1
+    shared_bytes = 2 * ROW_STEP * BLOCK_FEATURES * 4 + MAX_ROWS * 4
+
+    def block(self, task: Task, *args: Any) -> Block:
+        raise NotImplementedError
+
+    def output_row(self, task: Task, row: Int32, *args: Any) -> Int32:
+        """Where the task's ``row`` goes. Looked up while the MMAs still run."""
+        raise NotImplementedError
+
+    def store(self, task: Task, values: list[cute.TensorSSA], row: Int32, feature: Int32, *args: Any) -> None:
+        """Takes VECTOR fp32 results from each half, from ``feature`` of that half on, for an output row."""
+        raise NotImplementedError
+
+    def stages(self, task: Task, *args: Any) -> Stages:
+        block = self.block(task, *args)
+        return Stages(block.k_blocks, WEIGHT_BYTES + block.width * ROW_BYTES, WEIGHT_BYTES + MAX_ROWS * ROW_BYTES)
+
+    def load_rows(self, task: Task, stage: Stage, first: Int32, column: Int32, *args: Any) -> None:
+        """Loads consecutive rows through the boxes "wide" and "narrow" of `row_boxes`."""
+        wide, rest = divide(self.block(task, *args).width, WIDE_BOX_ROWS)
+        for name, lanes, row in (
+            ("wide", wide, task.lane * WIDE_BOX_ROWS),
+            ("narrow", divide(rest, ROW_STEP)[0], wide * WIDE_BOX_ROWS + task.lane * ROW_STEP),
+        ):
+            stage.load(task.maps[name], (first + row, column), WEIGHT_BYTES + row * ROW_BYTES, lanes=lanes)
+
+    def mma(self, task: Task, stage: Stage, accumulator: Accumulator, *args: Any) -> None:
+        width, dtype = self.block(task, *args).width, args[0].element_type
+        accumulator.mma(stage.address, stage.address + WEIGHT_BYTES, width, dtype, stage.index > 0)
+
+    @cute.jit
+    def compute(self, task: Task, *args: Any) -> None:
+        """TMEM gives a thread one feature of many rows; a pass through shared memory turns that round."""
+        rows = self.block(task, *args).rows
+        sC = task.shared(Float32, (2, ROW_STEP, BLOCK_FEATURES))  # (buffer, row, swizzled feature)
+        sRows = task.shared(Int32, MAX_ROWS)
+        for row in cutlass.range(task.thread, rows, task.threads, unroll=1):
+            sRows[row] = self.output_row(task, row, *args)
+
+        accumulator = task.accumulator()
+        for first in cutlass.range(0, rows, ROW_STEP, unroll=1):
+            # Two buffers need one barrier a pass: a thread can be at most one pass ahead of another.
+            buffer = divide(first, ROW_STEP)[0] & 1
+            values = accumulator.load(first, ROW_STEP)
+            for number in cutlass.range_constexpr(ROW_STEP):
+                sC[buffer, number, _swizzle(task.thread)] = values[number]
+            task.sync()
+            self._store_rows(task, sC, sRows, buffer, first, rows, args)
+
+    @cute.jit
+    def _store_rows(
+        self,
+        task: Task,
+        sC: cute.Tensor,
+        sRows: cute.Tensor,
+        buffer: Int32,
+        first: Int32,
+        rows: Int32,
+        args: Any,
+    ) -> None:
+        half = BLOCK_FEATURES // self.halves
+        rows_at_once = task.threads * VECTOR // half
+        own_row, vector = divide(task.thread, half // VECTOR)
+        for number in cutlass.range_constexpr(ROW_STEP // rows_at_once):
+            row = own_row + number * rows_at_once
+            if first + row < rows:
+                values = [_read(sC, buffer, row, part * half + vector * VECTOR) for part in range(self.halves)]
+                self.store(task, values, sRows[first + row], vector * VECTOR, *args)
+
+
+def _swizzle(feature: Int32) -> Int32:
+    """Swaps neighbouring quads in every other 32 features, so that reads at a stride of 8 miss no bank."""
+    return feature ^ ((feature >> 3) & _QUAD)
+
+
+def _read(sC: cute.Tensor, buffer: Int32, row: Int32, feature: Int32) -> cute.TensorSSA:
+    values = cute.make_rmem_tensor((_QUAD, VECTOR // _QUAD), Float32)
+    for quad in range(VECTOR // _QUAD):
+        values[None, quad].store(load_vector(sC, (buffer, row, _swizzle(feature + quad * _QUAD)), _QUAD))
+    return cute.make_tensor(values.iterator, cute.make_layout(VECTOR)).load()
+
+
+def row_boxes(rows: Any) -> dict[str, Box]:
+    return {"wide": Box(rows, (WIDE_BOX_ROWS, BLOCK_K)), "narrow": Box(rows, (ROW_STEP, BLOCK_K))}

@@ -1,0 +1,112 @@
+"""Tiles that choose experts and group tokens by expert.
+
+A *pair* is one choice of one token, numbered ``token * top_k + rank``. Grouping moves no activations:
+it lists each expert's pairs in ``members[expert, :counts[expert]]``. Their order there varies from run
+to run, but no result depends on it, because each pair is a column of its own in the MMA.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cutlass
+import torch
+from cutlass import Int32, Int64, cute
+
+from etc_cute.device import Task, Tile, divide
+from etc_cute.graph import ceil_div, minimum
+from etc_cute.ops import topk
+from etc_cute.ops.checks import INDEX_DTYPES, expect, expect_fixed, expect_grid
+
+TOKENS_PER_TASK = Task.threads // topk.WARP_SIZE
+
+
+def _join(pair: Int32, expert: Int32, counts: cute.Tensor, members: cute.Tensor) -> None:
+    counter = counts.iterator + cute.crd2idx(expert, counts.layout)
+    members[expert, cute.arch.atomic_add(counter, Int32(1), sem="relaxed", scope="gpu")] = pair
+
+
+def _check_groups(counts: Any, members: Any, capacity: Any) -> int:
+    expect(counts, (None,), torch.int32)
+    if counts.kind != "counters":
+        raise ValueError(f"{counts} must start at zero: declare it with g.counters")
+    experts = expect_fixed(counts, 0)
+    expect(members, (experts, capacity), torch.int32)
+    return experts
+
+
+class Route(Tile):
+    """Softmax, top-k and grouping in one step, a warp for each token.
+
+    Takes ``(logits, ids, weights, counts, members)``, with the logits as `SplitKGemm` leaves them.
+    """
+
+    def __init__(self, renormalize: bool) -> None:
+        self.renormalize = renormalize
+
+    def grid(self, ids: Any) -> tuple[Any, ...]:
+        return (ceil_div(ids.shape[0], TOKENS_PER_TASK),)
+
+    def check(self, grid: tuple[Any, ...], logits: Any, ids: Any, weights: Any, counts: Any, members: Any) -> None:
+        expect(ids, (None, None), torch.int32)
+        tokens, top_k = ids.shape[0], expect_fixed(ids, 1)
+        experts = _check_groups(counts, members, tokens)
+        expect(logits, (None, tokens, None), torch.float32)
+        expect(weights, ids.shape, torch.float32)
+        if expect_fixed(logits, 2) < experts or top_k > min(experts, topk.MAX_TOP_K):
+            raise ValueError(f"cannot choose {top_k} (at most {topk.MAX_TOP_K}) of {experts} experts from {logits}")
+        expect_grid(grid, self.grid(ids))
+
+    def writes(self, coord: tuple[Any, ...], logits: Any, ids: Any, weights: Any, *groups: Any) -> list[Any]:
+        tokens = slice(coord[0] * TOKENS_PER_TASK, minimum((coord[0] + 1) * TOKENS_PER_TASK, ids.shape[0]))
+        return [ids[tokens], weights[tokens], *groups]
+
+    @cute.jit
+    def compute(
+        self,
+        task: Task,
+        logits: cute.Tensor,
+        ids: cute.Tensor,
+        weights: cute.Tensor,
+        counts: cute.Tensor,
+        members: cute.Tensor,
+    ) -> None:
+        experts, top_k = counts.shape[0], ids.shape[1]
+        token = task.coord[0] * TOKENS_PER_TASK + task.warp
+        if token < ids.shape[0]:
+            values = topk.read_logits(logits, token, task.lane, experts)
+            choice = topk.choose(values, task.lane, experts, top_k)
+            weight = topk.weigh(choice, values, task.lane, top_k, self.renormalize)
+            if task.lane < top_k:
+                _join(token * top_k + task.lane, choice.expert, counts, members)
+                ids[token, task.lane] = choice.expert
+                weights[token, task.lane] = weight
+
+
+class GroupTokens(Tile):
+    """Groups a routing that the caller supplies: ``(ids, counts, members)``. Skips ids that name no expert."""
+
+    def grid(self, ids: Any) -> tuple[Any, ...]:
+        return (ceil_div(ids.shape[0] * ids.shape[1], Task.threads),)
+
+    def check(self, grid: tuple[Any, ...], ids: Any, counts: Any, members: Any) -> None:
+        expect(ids, (None, None), INDEX_DTYPES)
+        # Nothing stops a caller from naming one expert in every pair.
+        _check_groups(counts, members, ids.shape[0] * expect_fixed(ids, 1))
+        expect_grid(grid, self.grid(ids))
+
+    def writes(self, coord: tuple[Any, ...], ids: Any, *groups: Any) -> list[Any]:
+        return list(groups)
+
+    @cute.jit
+    def compute(self, task: Task, ids: cute.Tensor, counts: cute.Tensor, members: cute.Tensor) -> None:
+        pair = task.coord[0] * task.threads + task.thread
+        token, rank = divide(pair, ids.shape[1])
+        if token < ids.shape[0]:
+            expert = ids[token, rank]
+            if is_expert(expert, counts.shape[0]):
+                _join(pair, Int32(expert), counts, members)
+
+
+def is_expert(value: Int32 | Int64, experts: int) -> cutlass.Boolean:
+    return (value >= 0) & (value < experts)

@@ -1,0 +1,74 @@
+"""Softmax and top-k of one token's router logits, by one warp."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import cutlass
+from cutlass import Float32, Int32, cute
+
+from etc_cute.device import select
+
+WARP_SIZE = 32
+# Lane r keeps the r-th choice.
+MAX_TOP_K = WARP_SIZE
+_TAKEN = -(2**31)
+_MAGNITUDE = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Lane r < k holds the r-th best expert and its logit."""
+
+    expert: Int32
+    logit: Float32
+    best_logit: Float32
+
+
+def read_logits(partial: cute.Tensor, token: Int32, lane: Int32, experts: int) -> list[Float32]:
+    """Lane l gets the experts l, l + 32, ...; past the last, -inf. Sums the splits in a fixed order."""
+    logits = []
+    for first in range(0, experts, WARP_SIZE):
+        expert = cutlass.min(first + lane, experts - 1)
+        # Starting from +0 also turns -0 into +0, so that the two tie.
+        total = sum((partial[split, token, expert] for split in range(partial.shape[0])), Float32(0))
+        logits.append(select(first + lane < experts, total, -math.inf, Float32))
+    return logits
+
+
+def _flip_negative(bits: Int32) -> Int32:
+    """Makes the order of a float's bits that of its value. It is its own inverse."""
+    return bits ^ ((bits >> 31) & _MAGNITUDE)
+
+
+def choose(logits: list[Float32], lane: Int32, experts: int, top_k: int) -> Choice:
+    """Compares as integers, so that even NaNs give k different valid experts. The lower id wins a tie."""
+    ids = [first + lane for first in range(0, experts, WARP_SIZE)]
+    keys = [
+        select(expert < experts, cutlass.max(_flip_negative(logit.bitcast(Int32)), _TAKEN + 1), _TAKEN)
+        for expert, logit in zip(ids, logits, strict=True)
+    ]
+    own_expert, own_key = Int32(0), Int32(0)
+    for rank in range(top_k):
+        local_key, local_expert = keys[0], ids[0]
+        for key, expert in zip(keys[1:], ids[1:], strict=True):
+            local_expert = select(key > local_key, expert, local_expert)
+            local_key = cutlass.max(key, local_key)
+        best_key = cute.arch.warp_redux_sync(local_key, "max")
+        best = cute.arch.warp_redux_sync(select(local_key == best_key, local_expert, experts), "min")
+        keys = [select(expert == best, _TAKEN, key) for key, expert in zip(keys, ids, strict=True)]
+        own_expert, own_key = select(lane == rank, best, own_expert), select(lane == rank, best_key, own_key)
+    logit = _flip_negative(own_key).bitcast(Float32)
+    return Choice(own_expert, logit, cute.arch.shuffle_sync(logit, 0))
+
+
+def weigh(choice: Choice, logits: list[Float32], lane: Int32, top_k: int, renormalize: bool) -> Float32:
+    """The softmax weight of each lane's choice: among the chosen if ``renormalize``, else among all."""
+
+    def exp(logit: Float32) -> Float32:
+        return cute.math.exp(logit - choice.best_logit, fastmath=True)
+
+    own = select(lane < top_k, exp(choice.logit), 0.0, Float32)
+    share = own if renormalize else sum(map(exp, logits), Float32(0))
+    return own / cute.arch.warp_reduction_sum(share)
