@@ -36,6 +36,7 @@ class Arguments:
         self._buffers = list(dict.fromkeys(item for item in (*args, *memory) if isinstance(item, Buffer)))
         self._extents = {extent(buffer.tensor) for buffer in self._buffers}
         self.tensor_maps = dict(tensor_maps)  # by generic address
+        self.host_maps = set(tensor_maps)
 
         self.params = Space.poisoned("param", 0, program.param_bytes)
         for index, (param, arg) in enumerate(zip(params, args, strict=True)):
@@ -106,8 +107,6 @@ def _initial_bytes(variable: Variable) -> bytes:
     for text in variable.initial:
         value = literal(text, variable.type)
         if value is None:
-            raise SimulationError(
-                f"the simulator cannot initialise {variable.name} with {text}", "unsupported"
-            )
+            raise SimulationError(f"the simulator cannot initialise {variable.name} with {text}", "unsupported")
         data += value.to_bytes(TYPE_BITS[variable.type] // 8, "little")
     return data.ljust(variable.size, b"\0")

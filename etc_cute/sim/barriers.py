@@ -9,6 +9,7 @@ from etc_cute.sim.errors import Fault
 from etc_cute.sim.lanes import WARP, name_numbers
 
 if TYPE_CHECKING:
+    from etc_cute.sim.check.ordering import Phases
     from etc_cute.sim.cta import Cta
     from etc_cute.sim.warp import Warp
 
@@ -43,6 +44,8 @@ class NamedBarrier:
         self.expected = expected
         self.arrived.append(warp)
         warp.effects += 1
+        if warp.checked:
+            warp.checks.arrive_at_barrier(self.number, waits)
         if waits:
             warp.barrier = self
             self.waiters.append((warp, reduce))
@@ -55,6 +58,8 @@ class NamedBarrier:
             or any(warp.live and warp not in self.arrived for warp in self.cta.warps)
         ):
             return
+        if self.cta.checks is not None:
+            self.cta.checks.release_barrier(self.number, [warp for warp, _ in self.waiters])
         for warp, reduce in self.waiters:
             if reduce is not None:
                 reduce(self.votes, self.voters)
@@ -70,7 +75,8 @@ class NamedBarrier:
 
 
 class MBarrier:
-    __slots__ = ("address", "cta", "expected", "pending", "phase", "sleepers", "transactions")
+    __slots__ = ("address", "checks", "cta", "expected", "pending", "phase", "sleepers", "transactions")
+    checks: Phases  # under check
 
     def __init__(self, cta: Cta, address: int, count: int) -> None:
         if not 1 <= count <= MAX_COUNT:
@@ -98,6 +104,8 @@ class MBarrier:
             self._complete_phase()
 
     def _complete_phase(self) -> None:
+        if self.cta.checks is not None:
+            self.checks.complete()
         self.phase += 1
         self.pending = self.expected
         for warp in self.sleepers:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from etc_cute.sim.barriers import NAMED_BARRIERS, MBarrier, NamedBarrier
+from etc_cute.sim.check.asynchronous import WarpChecks
+from etc_cute.sim.check.checker import CtaChecks
 from etc_cute.sim.errors import Fault
 from etc_cute.sim.lanes import WARP
 from etc_cute.sim.memory import Space
@@ -28,15 +30,18 @@ class Cta:
         self.machine = machine
         self.index = index
         self.sm: Sm = sm
-        self.shared = Space.poisoned(
-            "shared", SHARED_START, machine.program.dynamic_shared + machine.shared_bytes
-        )
+        self.shared = Space.poisoned("shared", SHARED_START, machine.program.dynamic_shared + machine.shared_bytes)
         self.tmem = TensorMemory(sm.columns)
         self.barriers = [NamedBarrier(self, number) for number in range(NAMED_BARRIERS)]
         self.mbarriers: dict[int, MBarrier] = {}
         self.bulk_copies: dict[Copy, bool] = {}  # in flight; True for one that writes shared memory
         self.warps = [Warp(self, index) for index in range(-(-machine.threads // WARP))]
         self.running = len(self.warps)
+        self.checks: CtaChecks | None = None if machine.checker is None else CtaChecks(machine.checker, self)
+        if self.checks is not None:
+            for warp in self.warps:
+                warp.checks = WarpChecks(warp, self.checks)
+                warp.unwritten = warp.checks.registers.marks
 
     def mbarrier(self, address: int) -> MBarrier:
         try:
@@ -58,8 +63,8 @@ class Cta:
                 fault = Fault("protocol", "the CTA exited while this copy was still using its shared memory")
                 raise report.finding(fault, copy.warp, copy.site, copy.marks)
         for start, (count, owner, site) in self.tmem.allocations.items():
-            fault = Fault(
-                "protocol", f"the CTA exited with TMEM columns {start}-{start + count - 1} allocated"
-            )
+            fault = Fault("protocol", f"the CTA exited with TMEM columns {start}-{start + count - 1} allocated")
             raise report.finding(fault, owner, site)
+        if self.checks is not None:
+            self.checks.exit()
         self.machine.retire(self)

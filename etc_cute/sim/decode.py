@@ -131,6 +131,8 @@ class Instruction:
         self.qualifiers: list[str] = []
         self.reads: list[int] = []
         self.writes: list[int] = []
+        self.addresses: dict[int, int] = {}  # the slots that it reads as addresses, with their offsets
+        self.data: list[int] = []  # the slots that it stores
         self.guard: tuple[int, int] | None = None
         self.op: Op | None = None
         self.gate: Gate | None = None
@@ -267,16 +269,15 @@ class Instruction:
         offset = int((match[3] or "0").replace(" ", ""), 0)
         is_register = self.slots.register(match[1], self.statement.scope) is not None
         slot = self.read(match[1], "u32" if is_register else "u64", wider=True)
-        return slot, -offset if match[2] == "-" else offset
+        self.addresses[slot] = -offset if match[2] == "-" else offset
+        return slot, self.addresses[slot]
 
     def tensor_address(self, index: int) -> tuple[tuple[int, int], list[int]]:
         """The map's address and the coordinates' slots, from `[map, {x, y}]`."""
         parts = split_operands(self.text(index)[1:-1])
         if len(parts) != 2:
             raise self.unsupported(f"the tensor address {self.text(index)}")
-        return self._address(f"[{parts[0]}]"), [
-            self.read(x, "s32") for x in split_operands(parts[1].strip("{}"))
-        ]
+        return self._address(f"[{parts[0]}]"), [self.read(x, "s32") for x in split_operands(parts[1].strip("{}"))]
 
     def label(self, name: str) -> int:
         for scope in self.statement.scope.outwards():

@@ -30,7 +30,8 @@ class SimulationError(Error):
 class Fault(Exception):
     """A finding that does not know where it happened. Whoever runs the instruction adds that."""
 
-    def __init__(self, kind: Kind, message: str, *details: str) -> None:
+    def __init__(self, kind: Kind, message: str, *details: str, lanes: int = 0) -> None:
         super().__init__(message)
         self.kind = kind
         self.details = details
+        self.lanes = lanes  # those at fault, if known

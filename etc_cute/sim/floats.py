@@ -97,9 +97,7 @@ def _largest(precision: int) -> float:
 
 FORMATS = {
     "f16": Format(16, 11, 2.0**-14, 65504.0, lambda b: b.view(F16).astype(F32), _encode_f16),
-    "bf16": Format(
-        16, 8, 2.0**-126, _largest(8), lambda b: (b.astype(U32) << _SIXTEEN).view(F32), _encode_bf16
-    ),
+    "bf16": Format(16, 8, 2.0**-126, _largest(8), lambda b: (b.astype(U32) << _SIXTEEN).view(F32), _encode_bf16),
     "f32": Format(32, 24, 2.0**-126, _largest(24), lambda b: b.view(F32), lambda x: x.view(U32)),
     "tf32": Format(32, 11, 2.0**-126, _largest(11), lambda b: b.view(F32), lambda x: x.view(U32)),
     "f64": Format(64, 53, 2.0**-1022, np.finfo(F64).max, lambda b: b.view(F64), lambda x: x.view(U64)),

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from etc_cute.sim.check.accesses import Access
     from etc_cute.sim.decode import Instruction
     from etc_cute.sim.warp import Warp
 
@@ -13,16 +14,13 @@ if TYPE_CHECKING:
 class Copy:
     """One instruction's asynchronous copy. It reads, writes and signals when the schedule says."""
 
-    __slots__ = ("_data", "_read", "_write", "done", "has_read", "lanes", "marks", "on_done", "site", "warp")
-
-    def __init__(
-        self, warp: Warp, site: Instruction, read: Callable[[], Any], write: Callable[[Any], None]
-    ) -> None:
+    def __init__(self, warp: Warp, site: Instruction, read: Callable[[], Any], write: Callable[[Any], None]) -> None:
         self.warp, self.site, self.lanes, self.marks = warp, site, warp.active, warp.marks
         self._read, self._write = read, write
         self._data = None
         self.has_read = self.done = False
         self.on_done: list[Callable[[], None]] = []
+        self.accesses: list[Access] = []  # for the checker
         warp.effects += 1
         machine = warp.machine
         read_at, write_at, done_at = machine.schedule.copy_times()

@@ -71,12 +71,8 @@ def launch(
         progress: called now and then with the live counters.
     """
     if timing:
-        raise SimulationError(
-            "timing=True is not available: the simulator has no timing model", "unsupported"
-        )
-    if check:
-        raise SimulationError("check=True is not available: the simulator has no checker", "unsupported")
-    program = load(ptx)
+        raise SimulationError("timing=True is not available: the simulator has no timing model", "unsupported")
+    program = load(ptx, bool(check))
     geometry = _geometry(program, grid, block, shared_bytes, sms)
     if cooperative and math.prod(geometry.grid) > sms * geometry.ctas_per_sm:
         raise SimulationError(
@@ -84,9 +80,7 @@ def launch(
             f"{sms} SMs hold {geometry.ctas_per_sm} each"
         )
     arguments = Arguments(program, args, memory, tensor_maps or {})
-    machine = Machine(
-        program, geometry, arguments, seed=seed, labels=labels, record=record, progress=progress
-    )
+    machine = Machine(program, geometry, arguments, seed=seed, labels=labels, record=record, progress=progress)
     # Overflow and NaN are ordinary results, and inactive lanes compute with anything.
     with np.errstate(all="ignore"):
         machine.run(expire_deadlines)

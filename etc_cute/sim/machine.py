@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from heapq import heappop, heappush
 from typing import TYPE_CHECKING, NamedTuple
 
+from etc_cute.sim.check.checker import Checker
 from etc_cute.sim.counters import Counters
 from etc_cute.sim.cta import Cta, Sm
 from etc_cute.sim.report import Labels, Reporter
@@ -64,6 +65,7 @@ class Machine:
         self.schedule = Schedule() if seed is None else HostileSchedule(seed)
         self.report = Reporter(self, labels, seed)
         self.counters = Counters(extents={b.name: span for b, span in self.memory.extents.items()})
+        self.checker: Checker | None = Checker(self, arguments.host_maps) if program.checked else None
         self.marks: list[Mark] | None = [] if record else None
         self.now: int = 0
         self.skipped_ns = 0  # the time that passed while every warp waited

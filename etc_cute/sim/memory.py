@@ -6,7 +6,7 @@ import ctypes
 from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,10 +61,11 @@ class Pattern:
     Most accesses repeat a few patterns at different bases, so what is derived from one is worked out once.
     """
 
-    def __init__(self, offsets: Array, size: int, lanes: int = 0) -> None:
+    def __init__(self, offsets: Array, size: int, lanes: int = 0, owners: Array | None = None) -> None:
         self.offsets = offsets  # one for each lane of `lanes`; without lanes, for each row of a bulk access
         self.size = size
         self.lanes = lanes
+        self.owners = owners  # if several lanes ask for the rows: for each row, the rank of its lane
         listed = offsets.tolist()
         self.distinct: list[int] = sorted(set(listed))
         self.span = self.distinct[-1] + size
@@ -165,6 +166,9 @@ class GlobalMemory(Space):
         spans = sorted(span for span in self.extents.values() if span[0] < span[1])
         self._starts = [start for start, _ in spans]
         self._reach = [0, *accumulate((end for _, end in spans), max)]  # of the first n buffers
+        # Buffers that overlap make one region.
+        firsts = [n for n, start in enumerate(self._starts) if start >= self._reach[n]]
+        self.regions = [(self._starts[n], self._reach[m]) for n, m in pairwise([*firsts, len(spans)])]
         if not spans:
             super().__init__("global", np.zeros(_VIEW_ALIGNMENT, np.uint8), 0, 0)
             return
@@ -178,9 +182,7 @@ class GlobalMemory(Space):
     def holds(self, base: int, pattern: Pattern) -> bool:
         if base + pattern.span <= self._reach[bisect_right(self._starts, base)]:
             return True
-        return not pattern.uniform and all(
-            self.holds(base + o, RANGES[pattern.size]) for o in pattern.distinct
-        )
+        return not pattern.uniform and all(self.holds(base + o, RANGES[pattern.size]) for o in pattern.distinct)
 
     def buffers_at(self, address: int) -> list[Buffer]:
         """The buffers that hold an address, smallest first."""

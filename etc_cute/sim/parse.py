@@ -214,6 +214,4 @@ class _Parser:
         if match is None:
             raise self.error(text)
         operands = split_operands(match[3])
-        self.kernel.statements.append(
-            Statement(match[2], operands, match[1], self.scope, self.line, self.source)
-        )
+        self.kernel.statements.append(Statement(match[2], operands, match[1], self.scope, self.line, self.source))

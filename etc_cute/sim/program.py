@@ -6,6 +6,7 @@ import functools
 from itertools import pairwise
 
 from etc_cute.sim import instructions
+from etc_cute.sim.check.instrument import checked_branch, checked_guard, checked_op
 from etc_cute.sim.decode import Instruction, Op, Registers, Slots
 from etc_cute.sim.errors import SimulationError
 from etc_cute.sim.flow import Block, find_live_registers, rank_blocks
@@ -18,12 +19,13 @@ _TUNING = {"reqntid", "maxntid", "minnctapersm", "maxnreg", "reqnctapercluster",
 
 
 @functools.lru_cache(maxsize=8)
-def load(ptx: str) -> Program:
-    return Program(ptx)
+def load(ptx: str, checked: bool) -> Program:
+    return Program(ptx, checked)
 
 
 class Program:
-    def __init__(self, ptx: str) -> None:
+    def __init__(self, ptx: str, checked: bool) -> None:
+        self.checked = checked
         self.kernel = kernel = parse(ptx)
         for directive in kernel.tuning.keys() - _TUNING:
             raise SimulationError(f"the simulator does not know the directive .{directive}", "unsupported")
@@ -43,9 +45,7 @@ class Program:
         if last is None:
             raise SimulationError(f"the kernel {kernel.name} has no instructions")
         falls_off = Statement("exit", [], None, last.scope, last.line, last.source)
-        self.instructions = [
-            Instruction(statement, self.slots) for statement in [*kernel.statements, falls_off]
-        ]
+        self.instructions = [Instruction(statement, self.slots) for statement in [*kernel.statements, falls_off]]
         for i in self.instructions:
             i.decode()
 
@@ -99,11 +99,19 @@ class Program:
             i.block = block
         block.gate = first.gate
         block.ends_lanes = first.exits and not first.guard
-        ops = {i: _guarded(i, i.op) if i.guard and not i.gate else i.op for i in block.instructions if i.op}
+        ops = {i: op for i in block.instructions if (op := self._op(i))}
         block.ops = tuple(ops.values())
         block.branch = instructions.branch(last, block)
+        if self.checked and block.branch:
+            block.branch = checked_branch(last, block.branch)
         block.next = block.successors[0] if block.successors else None
         self.owners |= {op: i for i, op in ops.items()} | {block.gate: first, block.branch: last}
+
+    def _op(self, i: Instruction) -> Op | None:
+        op = checked_op(i) if self.checked else i.op
+        if op is None or i.guard is None or i.gate:
+            return op
+        return checked_guard(i, _guarded(i, op)) if self.checked else _guarded(i, op)
 
 
 def _branch_on(guarded: Instruction) -> Instruction:

@@ -39,10 +39,9 @@ class Reporter:
             lines.append(f"  To repeat this order of execution, use seed={self._seed}.")
         return SimulationError("\n".join(lines), kind)
 
-    def finding(
-        self, fault: Fault, warp: Warp, site: Instruction, marks: Marks | None = None
-    ) -> SimulationError:
-        return self.error(fault.kind, str(fault), [self.action("in", warp, site, marks), *fault.details])
+    def finding(self, fault: Fault, warp: Warp, site: Instruction, marks: Marks | None = None) -> SimulationError:
+        lead = f"in {name_lanes(fault.lanes)} of" if fault.lanes else "in"
+        return self.error(fault.kind, str(fault), [self.action(lead, warp, site, marks), *fault.details])
 
     def attribute(self, action: Callable[[], None], warp: Warp, site: Instruction, marks: Marks) -> None:
         """Run the late part of an asynchronous instruction, and blame that instruction for a fault."""
@@ -59,9 +58,7 @@ class Reporter:
         if self._labels is not None:
             return self._labels.describe_warp(warp.cta.index, warp.index, marks)
         label = ", ".join(f"{name} {list(values)}" for name, values in marks.items())
-        return f"SM {warp.cta.sm.index}, CTA {warp.cta.index}, warp {warp.index}" + (
-            f" ({label})" if label else ""
-        )
+        return f"SM {warp.cta.sm.index}, CTA {warp.cta.index}, warp {warp.index}" + (f" ({label})" if label else "")
 
     def site(self, site: Instruction) -> list[str]:
         files = self._machine.program.kernel.files
@@ -102,9 +99,7 @@ class Reporter:
 
     def deadlock(self, unstarted: int) -> SimulationError:
         warps = self._machine.warps()
-        by_site: defaultdict[Instruction, defaultdict[str, list[Warp]]] = defaultdict(
-            lambda: defaultdict(list)
-        )
+        by_site: defaultdict[Instruction, defaultdict[str, list[Warp]]] = defaultdict(lambda: defaultdict(list))
         # Warps that poll memory come first: those at barriers are most often waiting for them.
         for warp in sorted(warps, key=lambda w: (not hasattr(w.waiting, "pattern"), w.cta.index)):
             assert warp.waiting is not None

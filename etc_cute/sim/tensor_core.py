@@ -70,9 +70,7 @@ def _shape(key: tuple[str, int]) -> Shape:
     m, n = _field(bits, 24, 5) << 4, _field(bits, 17, 6) << 3
     a, b = _ELEMENTS.get((kind, _field(bits, 7, 3))), _ELEMENTS.get((kind, _field(bits, 10, 3)))
     if m not in (64, 128) or not 8 <= n <= 256 or a is None or a != b:
-        raise Fault(
-            "protocol", f"instruction descriptor {bits:#x} (M={m}, N={n}) is not valid for kind::{kind}"
-        )
+        raise Fault("protocol", f"instruction descriptor {bits:#x} (M={m}, N={n}) is not valid for kind::{kind}")
     transposed = bool(_field(bits, 15, 1)), bool(_field(bits, 16, 1))
     if bits & _UNKNOWN_BITS or _field(bits, 4, 2) != 1 or (kind == "tf32" and any(transposed)):
         raise Fault("unsupported", f"the simulator does not know the instruction descriptor {bits:#x}")
@@ -153,9 +151,7 @@ class MmaQueue:
         self.free_at = max(self.free_at, machine.now + machine.schedule.mma_delay())
         machine.at(self.free_at, action)
 
-    def issue(
-        self, shape: Shape, lane: int, column: int, a: Operand | int, b: Operand, accumulates: bool
-    ) -> None:
+    def issue(self, shape: Shape, lane: int, column: int, a: Operand | int, b: Operand, accumulates: bool) -> None:
         batch = self.open
         if isinstance(a, int):
             batch = Batch(shape, lane, column, accumulates, [], [b], a)
@@ -175,10 +171,15 @@ class MmaQueue:
         self.open = batch
         self._later(lambda: self._multiply(batch))
 
-    def commit(self, barrier: MBarrier, site: Instruction) -> None:
+    def commit(self, barrier: MBarrier, site: Instruction, tell_checker: Callable[[], None] | None) -> None:
+        def arrive() -> None:
+            if tell_checker is not None:
+                tell_checker()
+            barrier.arrive(1)
+
         warp, marks = self.warp, self.warp.marks
         self.open = None
-        self._later(lambda: warp.machine.report.attribute(lambda: barrier.arrive(1), warp, site, marks))
+        self._later(lambda: warp.machine.report.attribute(arrive, warp, site, marks))
 
     def _multiply(self, batch: Batch) -> None:
         if batch is self.open:

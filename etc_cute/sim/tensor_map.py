@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -64,7 +63,6 @@ class TensorMap:
         self._strides = (self._item, *(stride * self._item for stride in tensor.stride()[-2::-1]))
         self._box = self.box[::-1]
         self._row_bytes = self._box[0] * self._item
-        self._box_bytes = math.prod(self.box) * self._item
         self._tiles: Memo[tuple, Plan] = Memo(self._plan_tile, _PLANS_KEPT)
         self._gathers: Memo[tuple, Plan] = Memo(self._plan_gather, _PLANS_KEPT)
 
@@ -104,9 +102,7 @@ class TensorMap:
             base += at * stride
             whole = whole and 0 <= at <= dim - box
         if base % CHUNK:
-            raise Fault(
-                "alignment", f"coordinate {coordinates[0]} of {self!r} is not at a multiple of 16 bytes"
-            )
+            raise Fault("alignment", f"coordinate {coordinates[0]} of {self!r} is not at a multiple of 16 bytes")
         inside = None if whole else tuple(self._inside(axis, at) for axis, at in enumerate(coordinates))
         return base, self._tiles[phase, inside]
 
@@ -126,20 +122,19 @@ class TensorMap:
         for box, stride, (low, high) in zip(self._box[1:], self._strides[1:], inside[1:], strict=True):
             steps = np.arange(box)[:, None]
             rows, valid = (steps * stride + rows).ravel(), ((steps >= low) & (steps < high) & valid).ravel()
-        return self._plan(rows, valid, phase + np.arange(len(rows)) * self._row_bytes, inside[0])
+        return self._plan(rows, valid, phase + np.arange(len(rows)) * self._row_bytes, inside[0], None)
 
     def _plan_gather(self, key: tuple[Rows, tuple[int, ...], tuple[int, int]]) -> Plan:
         if len(self._box) != 2 or self._box[1] != 1:
             raise Fault("protocol", f"gather4 and scatter4 need two dims and a box of one row, not {self!r}")
         rows = np.array(key[0], np.uint32).T.ravel().view(np.int32).astype(np.int64)
         places = (np.array(key[1])[:, None] + np.arange(GATHERED_ROWS) * self._row_bytes).ravel()
-        return self._plan(rows * self._strides[1], (rows >= 0) & (rows < self._dims[1]), places, key[2])
+        owners = np.arange(len(rows)) // GATHERED_ROWS
+        return self._plan(rows * self._strides[1], (rows >= 0) & (rows < self._dims[1]), places, key[2], owners)
 
-    def _plan(self, rows: Array, valid: Array, places: Array, columns: tuple[int, int]) -> Plan:
+    def _plan(self, rows: Array, valid: Array, places: Array, columns: tuple[int, int], owners: Array | None) -> Plan:
         if self.swizzle and self._row_bytes != self.swizzle:
-            raise Fault(
-                "unsupported", f"the simulator does not know rows narrower than the swizzle: {self!r}"
-            )
+            raise Fault("unsupported", f"the simulator does not know rows narrower than the swizzle: {self!r}")
         low, high = (column * self._item for column in columns)
         unit = CHUNK if high % CHUNK == 0 else 1
         across = np.arange(0, self._row_bytes, unit)
@@ -148,7 +143,8 @@ class TensorMap:
         tensor_offset, tensor_pattern = 0, None
         if inside.any():
             first = int(rows[valid].min())
-            tensor_offset, tensor_pattern = first + low, Pattern(rows[valid] - first, high - low)
+            tensor_offset = first + low
+            tensor_pattern = Pattern(rows[valid] - first, high - low, 0, None if owners is None else owners[valid])
         targets = shared[inside]
         order = targets.argsort()
         sources = (rows[:, None] + across - tensor_offset)[inside][order] // unit
@@ -163,5 +159,5 @@ class TensorMap:
             tensor_offset,
             tensor_pattern,
             start,
-            Pattern(places - start, self._row_bytes),
+            Pattern(places - start, self._row_bytes, 0, owners),
         )

@@ -80,6 +80,4 @@ class TensorMemory:
 
     def require(self, column: int, count: int) -> None:
         if ~self.owned >> column & (1 << count) - 1:
-            raise Fault(
-                "bounds", f"TMEM columns {column}-{column + count - 1} are not all allocated to the CTA"
-            )
+            raise Fault("bounds", f"TMEM columns {column}-{column + count - 1} are not all allocated to the CTA")

@@ -19,6 +19,7 @@ from etc_cute.sim.spin import SPINNING, Spin
 
 if TYPE_CHECKING:
     from etc_cute.sim.barriers import NamedBarrier
+    from etc_cute.sim.check.asynchronous import WarpChecks
     from etc_cute.sim.cta import Cta
     from etc_cute.sim.decode import Instruction
     from etc_cute.sim.flow import Block
@@ -48,11 +49,16 @@ _RANK = attrgetter("rank")
 
 
 class Warp:
+    # Only if `checked`.
+    checks: WarpChecks
+    unwritten: list[int]  # the marks of its registers
+
     def __init__(self, cta: Cta, index: int) -> None:
         machine = cta.machine
         self.cta: Cta = cta
         self.machine: Machine = machine
         self.index: int = index
+        self.checked: bool = machine.checker is not None
         program = machine.program
         self.regs: list[Value] = machine.registers.copy()
         for name, slot in program.slots.special.items():
@@ -162,10 +168,7 @@ class Warp:
         if not self.spin.split:
             for path in self.parked:
                 if site.block.reaches(path.block) or path.held is not None:
-                    raise Fault(
-                        "divergence",
-                        f"{name_lanes(self.active)} ran an .aligned instruction without the rest",
-                    )
+                    raise Fault("divergence", f"{name_lanes(self.active)} ran an .aligned instruction without the rest")
         return self.gather(FULL, site)
 
     def _park(self, block: Block, rank: int, lanes: int, held: object = None) -> None:
@@ -203,9 +206,7 @@ class Warp:
         ready = ready or [path for path in self.parked if path.held is SPINNING]
         if not ready:
             places = (f"{name_lanes(path.lanes)} at {path.block.instructions[0]}" for path in self.parked)
-            raise Fault(
-                "divergence", "lanes of one warp wait for each other at different instructions", *places
-            )
+            raise Fault("divergence", "lanes of one warp wait for each other at different instructions", *places)
         path = min(ready, key=_RANK)
         self.parked.remove(path)
         r = self.regs

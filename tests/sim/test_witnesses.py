@@ -9,7 +9,7 @@ from etc_cute import sim
 from tests.sim.triton_kernels import Descriptor, launch
 
 
-@pytest.fixture(params=[{}, {"seed": 1}], ids=str)
+@pytest.fixture(params=[{}, {"check": True}, {"check": True, "seed": 1}], ids=str)
 def mode(request):
     torch.manual_seed(0)
     return request.param
@@ -58,12 +58,7 @@ def test_matmul_through_pointers(mode, dtype, tile, uses):
     )
     grid = triton.cdiv(m, tile[0]), triton.cdiv(n, tile[1])
     launch(
-        pointer_matmul,
-        grid,
-        [a, b, c, m, n, k],
-        dict(zip(("BM", "BN", "BK"), tile, strict=True)),
-        uses=uses,
-        **mode,
+        pointer_matmul, grid, [a, b, c, m, n, k], dict(zip(("BM", "BN", "BK"), tile, strict=True)), uses=uses, **mode
     )
     assert_product(c.tensor, a, b)
 

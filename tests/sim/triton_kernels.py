@@ -21,9 +21,7 @@ class Descriptor:
 
     def __init__(self, tensor, block, layout=None):
         self.tensor = tensor
-        self.type = (
-            f"tensordesc<{TYPES[tensor.dtype]}{list(block)}{'' if layout is None else f',{layout!r}'}>"
-        )
+        self.type = f"tensordesc<{TYPES[tensor.dtype]}{list(block)}{'' if layout is None else f',{layout!r}'}>"
 
 
 def _type(arg):
@@ -38,9 +36,7 @@ def _type(arg):
 def _compile(kernel, types, aligned, constants, num_warps):
     signature = dict(zip(kernel.arg_names, (*types, *["constexpr"] * len(constants)), strict=True))
     attributes = {(index,): [["tt.divisibility", 16]] for index in aligned}
-    source = (GluonASTSource if kernel.is_gluon() else ASTSource)(
-        kernel, signature, dict(constants), attributes
-    )
+    source = (GluonASTSource if kernel.is_gluon() else ASTSource)(kernel, signature, dict(constants), attributes)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "TRITON_DEFAULT_FP_FUSION")
         return triton.compile(source, target=GPUTarget("cuda", 100, 32), options={"num_warps": num_warps})
@@ -49,9 +45,7 @@ def _compile(kernel, types, aligned, constants, num_warps):
 def launch(kernel, grid, args, constants, *, num_warps=4, uses=(), **options):
     """`uses` lists instructions that the PTX must have, lest a new compiler quietly stop witnessing them."""
     types = tuple(map(_type, args))
-    aligned = tuple(
-        n for n, arg in enumerate(args) if types[n][0] == "*" or (types[n] == "i32" and arg % 16 == 0)
-    )
+    aligned = tuple(n for n, arg in enumerate(args) if types[n][0] == "*" or (types[n] == "i32" and arg % 16 == 0))
     compiled = _compile(kernel, types, aligned, tuple(constants.items()), num_warps)
     ptx, metadata = compiled.asm["ptx"], compiled.metadata
     assert [text for text in uses if text not in ptx] == []
@@ -65,6 +59,4 @@ def launch(kernel, grid, args, constants, *, num_warps=4, uses=(), **options):
             flat.append(arg)
     scratch = [0, 0]  # Triton's global and profiling scratch, unused here
     block = 32 * metadata.num_warps
-    return sim.launch(
-        ptx, grid=grid, block=block, shared_bytes=metadata.shared, args=flat + scratch, **options
-    )
+    return sim.launch(ptx, grid=grid, block=block, shared_bytes=metadata.shared, args=flat + scratch, **options)

@@ -60,7 +60,10 @@ def copy(i: Instruction) -> Op:
                 data[rows, : pattern.size] = w.machine.memory.read_bytes(base, pattern)
             return data
 
-        w.copies.add(Copy(w, i, read, lambda data: shared.bytes[target:].put(places.byte_index, data)))
+        started = Copy(w, i, read, lambda data: shared.bytes[target:].put(places.byte_index, data))
+        if w.checked:
+            w.checks.copy(started, target, places, parts)
+        w.copies.add(started)
 
     return run
 
@@ -83,6 +86,8 @@ def wait(i: Instruction) -> None:
         finished = groups.wait(w, keep, only_reads=only_reads)
         if finished is None:
             return w.sleep(groups)
+        if w.checked:
+            w.checks.finish(finished, only_reads)
         return True
 
     i.gate = gate
@@ -100,6 +105,8 @@ def arrive_when_copied(i: Instruction) -> Op:
 
         def arrive() -> None:
             if all(copy.done for copy in pending):
+                if w.checked:
+                    w.checks.copies_arrive(shares, barrier.checks)
                 barrier.arrive(lanes.bit_count())
 
         for copy in pending:

@@ -45,9 +45,7 @@ def _float_operation(i: Instruction, name: str, flushes: bool) -> Callable[..., 
         if operation != "add":
             result = extreme_of(read(old), read(x), operation == "min", False)
         else:
-            result = (
-                form.flush(form.flush(read(old)) + form.flush(read(x))) if flushes else read(old) + read(x)
-            )
+            result = form.flush(form.flush(read(old)) + form.flush(read(x))) if flushes else read(old) + read(x)
         return form.encode(result).item(0)
 
     return compute
@@ -67,6 +65,7 @@ def atomic(i: Instruction) -> Op:
     else:
         operation = _integer_operation(i, name, bits)
     sources = [[i.read(part, name)] for part in take_vector(i, 1 + returns)]
+    i.data = [slot for (slot,) in sources]
     if compares:
         sources[0].append(i.source(3, name))
     results = [i.write(part, bits) for part in i.elements(0)] if returns else []
@@ -79,12 +78,12 @@ def atomic(i: Instruction) -> Op:
         space, base, pattern = locate(w, r)
         if space.name not in ("global", "shared"):
             raise Fault("bounds", f"an atomic operation on {space.name} memory")
+        if w.checked:
+            w.checks.atomic(i, space, base, pattern)
         machine, scalars, changed = w.machine, space.scalars[width], False
         places = [(base + offset - space.origin) // width for offset in pattern.offsets.tolist()]
         order = machine.schedule.lane_order(len(places))
-        operands = [
-            list(zip(*(active_values(r[s], w.active) for s in slots), strict=True)) for slots in sources
-        ]
+        operands = [list(zip(*(active_values(r[s], w.active) for s in slots), strict=True)) for slots in sources]
         for n, values in enumerate(operands):
             olds = [0] * len(places)
             for lane in order:

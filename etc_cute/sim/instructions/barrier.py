@@ -26,9 +26,12 @@ def warp_barrier(i: Instruction) -> None:
             return True
         members = r[m]
         if type(members) is not int or members != w.active:
-            members = functools.reduce(operator.or_, teams(w, members))
-            if not w.meet(members, ("warp", members)):
+            everyone = functools.reduce(operator.or_, teams(w, members))
+            if not w.meet(everyone, ("warp", everyone)):
                 return False
+        if w.checked:
+            for team in teams(w, members):
+                w.checks.thread.synchronise(team)
         return True
 
     i.gate = gate
@@ -64,9 +67,7 @@ def cta_barrier(i: Instruction) -> None:
                 barrier.votes += ((r[c] ^ flip) & w.active).bit_count()
                 barrier.voters += w.active.bit_count()
             threads = None if b is None else uniform(w, r[b], "the barrier's thread count")
-            barrier.arrive(
-                w, threads, waits=mode != "arrive", reduce=functools.partial(finish, r) if reduces else None
-            )
+            barrier.arrive(w, threads, waits=mode != "arrive", reduce=functools.partial(finish, r) if reduces else None)
             w.has_passed()
         return w.barrier is None or w.sleep(w.barrier)
 

@@ -161,9 +161,7 @@ def insert_field(i: Instruction) -> Op:
 @instruction("popc")
 def count_ones(i: Instruction) -> Op:
     sources = i.sources(i.need("b32", "b64"))
-    return apply(
-        i.result(32), sources, lambda x: x.bit_count() if type(x) is int else np.bitwise_count(x).astype(U32)
-    )
+    return apply(i.result(32), sources, lambda x: x.bit_count() if type(x) is int else np.bitwise_count(x).astype(U32))
 
 
 @instruction("clz")
@@ -203,10 +201,7 @@ def find_nth_set_bit(i: Instruction) -> Op:
 def bit_mask(i: Instruction) -> Op:
     clamps, name = i.need("clamp", "wrap") == "clamp", i.need("b32")
     return lane_by_lane(
-        i,
-        32,
-        [name, name],
-        lambda at, n: ones(min(n, 32)) << min(at, 32) if clamps else ones(n % 32) << at % 32,
+        i, 32, [name, name], lambda at, n: ones(min(n, 32)) << min(at, 32) if clamps else ones(n % 32) << at % 32
     )
 
 

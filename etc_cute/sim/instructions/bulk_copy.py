@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,22 +14,14 @@ from etc_cute.sim.groups import Copy
 from etc_cute.sim.instructions.common import SHARED, require_inside, take_cache_hint
 from etc_cute.sim.instructions.mbarrier import finder
 from etc_cute.sim.lanes import FULL, MEMBERS, Array, Memo, active_values, lane_value, ones, signed
-from etc_cute.sim.memory import CHUNK, RANGES, Space
+from etc_cute.sim.memory import CHUNK, RANGES
 from etc_cute.sim.tensor_map import GATHERED_ROWS, MAX_RANK, SWIZZLE_PERIOD, Plan, TensorMap
+from etc_cute.sim.transfers import Transfer, read_shared, read_tensor, write_shared, write_tensor
 
 if TYPE_CHECKING:
     from etc_cute.sim.warp import Warp
 
 BOX_ALIGNMENT = 128  # in shared memory
-
-
-class Transfer(NamedTuple):
-    """A plan, and the two addresses that it counts from."""
-
-    plan: Plan
-    tensor_base: int
-    shared_base: int
-    map_address: int | None
 
 
 # Gives the transfers that some lanes ask for.
@@ -61,7 +53,7 @@ def _linear_planner(i: Instruction, tensor_index: int, shared_index: int | None)
         )
         if (base | shared) % CHUNK:
             raise Fault("alignment", f"the addresses of a bulk copy must be multiples of {CHUNK}")
-        return Transfer(_LINEAR_PLANS[lane_value(r[n], lane)], base, shared, None)
+        return Transfer(_LINEAR_PLANS[lane_value(r[n], lane)], base, shared, 1 << lane, None)
 
     return lambda w, r, lanes: [plan_lane(r, lane) for lane in MEMBERS[lanes]]
 
@@ -81,10 +73,7 @@ def _misaligned_box(address: int) -> Fault:
 def _tensor_planner(i: Instruction, tensor_index: int, shared_index: int | None) -> Planner:
     rank = int(i.need(*(f"{n}d" for n in range(1, MAX_RANK + 1)))[0])
     by_rows = i.take("tile", "tile::scatter4" if shared_index == 1 else "tile::gather4").endswith("4")
-    ((m, map_offset), coordinates), (s, offset) = (
-        i.tensor_address(tensor_index),
-        _shared_operand(i, shared_index),
-    )
+    ((m, map_offset), coordinates), (s, offset) = (i.tensor_address(tensor_index), _shared_operand(i, shared_index))
     if len(coordinates) != (1 + GATHERED_ROWS if by_rows else rank) or (by_rows and rank != 2):
         raise i.unsupported(f"this copy with {len(coordinates)} coordinates")
 
@@ -95,10 +84,8 @@ def _tensor_planner(i: Instruction, tensor_index: int, shared_index: int | None)
             if shared % BOX_ALIGNMENT:
                 raise _misaligned_box(shared)
             phase = shared % SWIZZLE_PERIOD
-            base, plan = _find_map(w, address).tile(
-                [signed(lane_value(r[c], lane), 32) for c in coordinates], phase
-            )
-            transfers.append(Transfer(plan, base, shared - phase, address))
+            base, plan = _find_map(w, address).tile([signed(lane_value(r[c], lane), 32) for c in coordinates], phase)
+            transfers.append(Transfer(plan, base, shared - phase, 1 << lane, address))
         return transfers
 
     def rows(w: Warp, r: Registers, lanes: int) -> list[Transfer]:
@@ -116,47 +103,15 @@ def _tensor_planner(i: Instruction, tensor_index: int, shared_index: int | None)
             tuple([tuple(active_values(r[c], lanes)) for c in coordinates[1:]]),
             tuple([place - origin for place in places]),
         )
-        return [Transfer(plan, base, origin, address)]
+        return [Transfer(plan, base, origin, lanes, address)]
 
     return rows if by_rows else tiles
-
-
-def _units(space: Space, base: int, unit: int) -> Array:
-    return (
-        space.chunks[(base - space.origin) // CHUNK :]
-        if unit == CHUNK
-        else space.bytes[base - space.origin :]
-    )
-
-
-def read_tensor(memory: Space, t: Transfer) -> Array | None:
-    plan = t.plan
-    if plan.tensor_pattern is None:
-        return None
-    return _units(memory, t.tensor_base + plan.tensor_offset, plan.unit).take(plan.tensor_index)
-
-
-def write_shared(shared: Space, t: Transfer, data: Array | None) -> None:
-    units = _units(shared, t.shared_base, t.plan.unit)
-    if data is not None:
-        units[t.plan.shared_index] = data
-    if t.plan.fill_index is not None:
-        units[t.plan.fill_index] = np.zeros((), units.dtype)
-
-
-def read_shared(shared: Space, t: Transfer) -> Array:
-    return _units(shared, t.shared_base, t.plan.unit)[t.plan.shared_index].copy()
-
-
-def write_tensor(memory: Space, t: Transfer, data: Array) -> None:
-    if t.plan.tensor_pattern is not None:
-        _units(memory, t.tensor_base + t.plan.tensor_offset, t.plan.unit)[t.plan.tensor_index] = data
 
 
 def _start(w: Warp, i: Instruction, transfers: list[Transfer], loads: bool) -> Copy:
     cta, memory, counters = w.cta, w.machine.memory, w.machine.counters
     shared = cta.shared
-    for plan, tensor_base, shared_base, _ in transfers:
+    for plan, tensor_base, shared_base, _, _ in transfers:
         require_inside(w, shared, shared_base + plan.shared_offset, plan.shared_pattern)
         if plan.tensor_pattern is not None:
             require_inside(w, memory, tensor_base + plan.tensor_offset, plan.tensor_pattern)
@@ -195,7 +150,10 @@ def _load(i: Instruction) -> Op:
 
     def issue(w: Warp, barrier: MBarrier, transfers: list[Transfer]) -> None:
         nbytes = sum([t.plan.shared_pattern.size * len(t.plan.shared_pattern.offsets) for t in transfers])
-        _start(w, i, transfers, loads=True).on_done.append(lambda: barrier.expect(-nbytes))
+        copy = _start(w, i, transfers, loads=True)
+        if w.checked:
+            w.checks.bulk_copy(copy, transfers, barrier.checks)
+        copy.on_done.append(lambda: barrier.expect(-nbytes))
 
     def run(w: Warp, r: Registers) -> None:
         w.machine.counters.tma_loads += w.active.bit_count()
@@ -211,7 +169,11 @@ def _store(i: Instruction) -> Op:
 
     def run(w: Warp, r: Registers) -> None:
         w.machine.counters.tma_stores += w.active.bit_count()
-        w.bulk_copies.add(_start(w, i, plan(w, r, w.active), loads=False))
+        transfers = plan(w, r, w.active)
+        copy = _start(w, i, transfers, loads=False)
+        if w.checked:
+            w.checks.bulk_copy(copy, transfers, None)
+        w.bulk_copies.add(copy)
 
     return run
 

@@ -7,17 +7,7 @@ from typing import TYPE_CHECKING
 
 from etc_cute.sim.decode import Instruction, Op, Registers
 from etc_cute.sim.errors import Fault
-from etc_cute.sim.lanes import (
-    FULL,
-    INDICES,
-    UNSIGNED,
-    Value,
-    active_values,
-    first_lane,
-    from_active,
-    ones,
-    signed,
-)
+from etc_cute.sim.lanes import FULL, INDICES, UNSIGNED, Value, active_values, first_lane, from_active, ones, signed
 from etc_cute.sim.memory import LANE_PATTERNS, UNIFORM_PATTERNS, WINDOW_SHIFT, WINDOWS, Pattern, Space
 from etc_cute.sim.parse import TYPE_BITS
 
@@ -152,9 +142,7 @@ def locator(i: Instruction, index: int, space_name: str, size: int, *, checked: 
         if base & misaligned or not pattern.aligned:
             bad = next(base + at for at in pattern.distinct if base + at & misaligned)
             place = w.machine.report.address(space, bad)
-            raise Fault(
-                "alignment", f"an access of {size} bytes is misaligned by {bad & misaligned} at {place}"
-            )
+            raise Fault("alignment", f"an access of {size} bytes is misaligned by {bad & misaligned} at {place}")
         if checked and not space.holds(base, pattern):
             require_inside(w, space, base, pattern)
         return space, base, pattern

@@ -103,9 +103,7 @@ def mark(i: Instruction) -> Op:
 
     def run(w: Warp, r: Registers) -> None:
         lane = first_lane(w.active)
-        values = [
-            r[s] >> lane & 1 if n == PREDICATE else signed(lane_value(r[s], lane), n) for s, n in sources
-        ]
+        values = [r[s] >> lane & 1 if n == PREDICATE else signed(lane_value(r[s], lane), n) for s, n in sources]
         w.machine.set_mark(w, name, tuple(values))
 
     return run

@@ -43,9 +43,7 @@ def _integer_to_integer(i: Instruction, target: str, source: str) -> Op:
     if i.flag("sat"):
         ranges = np.iinfo(_dtype(target)), np.iinfo(_dtype(source))
         low, high = max(limits.min for limits in ranges), min(limits.max for limits in ranges)
-        return apply(
-            d, [a], lambda x: to_value(_numbers(x, source).clip(low, high).astype(UNSIGNED[register]))
-        )
+        return apply(d, [a], lambda x: to_value(_numbers(x, source).clip(low, high).astype(UNSIGNED[register])))
     # The narrower type decides how the value is extended.
     narrow = source if TYPE_BITS[source] < TYPE_BITS[target] else target
     bits, is_signed = TYPE_BITS[narrow], narrow[0] == "s"

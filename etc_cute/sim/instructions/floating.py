@@ -130,9 +130,7 @@ def _fma_f32(x: Array, y: Array, z: Array) -> Array:
 @instruction(*_EXACT, "mad", types=FLOATS)
 def arithmetic(i: Instruction) -> Op:
     operation = "fma" if i.name == "mad" else i.name
-    inexact = (
-        ("approx", "full") if operation == "div" else ("approx",) if operation in ("rcp", "sqrt") else ()
-    )
+    inexact = ("approx", "full") if operation == "div" else ("approx",) if operation in ("rcp", "sqrt") else ()
     mode = i.take(*DIRECTIONS, *inexact, default="rn")
     mode = "rn" if mode in inexact else mode
     name, count = i.need(*FLOATS), _ARITY.get(operation, 2)
@@ -190,9 +188,7 @@ def change_sign(i: Instruction) -> Op:
         return _lift(i, name, [name], np.negative if i.name == "neg" else np.abs)
     signs = 1 << bits - 1 | (1 << bits // 2 - 1 if name.endswith("x2") else 0)
     rest = ones(bits) ^ signs
-    return apply(
-        i.result(bits), i.sources(name), (lambda x: x ^ signs) if i.name == "neg" else lambda x: x & rest
-    )
+    return apply(i.result(bits), i.sources(name), (lambda x: x ^ signs) if i.name == "neg" else lambda x: x & rest)
 
 
 @instruction("copysign")

@@ -9,18 +9,7 @@ import numpy as np
 
 from etc_cute.sim.decode import INTEGERS, Instruction, Op, Registers, instruction
 from etc_cute.sim.instructions.common import apply, lane_by_lane
-from etc_cute.sim.lanes import (
-    SIGNED,
-    U32,
-    UNSIGNED,
-    Value,
-    active_values,
-    collapse,
-    from_active,
-    merge,
-    ones,
-    signed,
-)
+from etc_cute.sim.lanes import SIGNED, U32, UNSIGNED, Value, active_values, collapse, from_active, merge, ones, signed
 
 if TYPE_CHECKING:
     from etc_cute.sim.warp import Warp
@@ -75,9 +64,7 @@ def with_carry(i: Instruction) -> Op:
         totals = list(map(total, *(active_values(x, w.active) for x in (w.carry, *(r[s] for s in sources)))))
         r[d] = from_active([x & ones(bits) for x in totals], w.active, UNSIGNED[bits])
         if sets_carry:
-            w.carry = merge(
-                w.active, from_active([x >> bits & 1 for x in totals], w.active, U32), w.carry, 32
-            )
+            w.carry = merge(w.active, from_active([x >> bits & 1 for x in totals], w.active, U32), w.carry, 32)
 
     return run
 

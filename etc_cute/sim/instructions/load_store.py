@@ -8,14 +8,7 @@ import numpy as np
 
 from etc_cute.sim.decode import BITS, INTEGERS, Instruction, Op, Registers, instruction
 from etc_cute.sim.errors import Fault
-from etc_cute.sim.instructions.common import (
-    EVICTION_PRIORITIES,
-    SCOPES,
-    Locator,
-    locator,
-    take_cache_hint,
-    take_space,
-)
+from etc_cute.sim.instructions.common import EVICTION_PRIORITIES, SCOPES, Locator, locator, take_cache_hint, take_space
 from etc_cute.sim.lanes import FULL, INDICES, UNSIGNED, WARP, lane_value, ones, resize
 from etc_cute.sim.memory import RANGES
 from etc_cute.sim.spin import Words
@@ -71,6 +64,8 @@ def load(i: Instruction) -> Op:
 
     def run(w: Warp, r: Registers) -> None:
         space, base, pattern = locate(w, r)
+        if w.checked:
+            w.checks.load(i, space, base, pattern)
         at = (base - space.origin) // width
         if pattern.uniform:
             scalars = space.scalars[width]
@@ -95,7 +90,7 @@ def store(i: Instruction) -> Op:
     i.take("wb", "cg", "cs", "wt")
     take_hints(i)
     space_name, (name, bits) = take_space(i, "local"), i.type(*_TYPES)
-    sources = [i.read(part, name, wider=True) for part in take_vector(i, 1)]
+    sources = i.data = [i.read(part, name, wider=True) for part in take_vector(i, 1)]
     width, mask, dtype, wakes = bits // 8, ones(bits), UNSIGNED[bits], i.ordering != "weak"
     locate = locator(i, 0, space_name, width * len(sources))
 
@@ -106,6 +101,8 @@ def store(i: Instruction) -> Op:
             w.machine.counters.writes.bases[pattern].append(base)
         elif space.name in ("param", "const"):
             raise Fault("bounds", f"a store to {space.name} memory, which is read-only")
+        if w.checked:
+            w.checks.store(i, space, base, pattern)
         if pattern.uniform:
             scalars, last = space.scalars[width], active.bit_length() - 1
             for slot in sources:
@@ -139,8 +136,6 @@ def prefetch(i: Instruction) -> Op | None:
         space, base, pattern = locate(w, r)
         if space.name == "global":
             lines = {(base + offset) // CACHE_LINE * CACHE_LINE for offset in pattern.distinct}
-            w.machine.counters.prefetches.bases[line].extend(
-                address for address in lines if address < space.end
-            )
+            w.machine.counters.prefetches.bases[line].extend(address for address in lines if address < space.end)
 
     return run

@@ -61,6 +61,8 @@ def load_matrices(i: Instruction) -> Op:
 
     def run(w: Warp, r: Registers) -> None:
         space, base, pattern = locate(w, r)
+        if w.checked:
+            w.checks.load_matrices(i, base, pattern, transposes)
         matrices = space.read_bytes(base, pattern).view(U32).reshape(-1, WARP)
         for d, matrix in zip(results, transpose(matrices) if transposes else matrices, strict=True):
             r[d] = matrix
@@ -70,13 +72,14 @@ def load_matrices(i: Instruction) -> Op:
 
 @instruction("stmatrix")
 def store_matrices(i: Instruction) -> Op:
-    (locate, transposes), sources = _rows(i, 0), [i.read(part, "b32") for part in i.elements(1)]
+    (locate, transposes), i.data = _rows(i, 0), [i.read(part, "b32") for part in i.elements(1)]
 
     def run(w: Warp, r: Registers) -> None:
-        (space, base, pattern), matrices = locate(w, r), stack(r, sources)
-        space.bytes[base:].put(
-            pattern.byte_index, (transpose(matrices) if transposes else matrices).view(np.uint8)
-        )
+        (space, base, pattern), matrices = locate(w, r), stack(r, i.data)
+        data = (transpose(matrices) if transposes else matrices).view(np.uint8)
+        if w.checked:
+            w.checks.store_matrices(i, base, pattern, transposes, data)
+        space.bytes[base:].put(pattern.byte_index, data)
         w.effects += 1
 
     return run
@@ -111,9 +114,7 @@ def multiply(i: Instruction) -> Op:
         product = (left @ right).astype(F32)
         if result == "f32":
             # Register 2h + j of lane 4g + t is row 8h + g, column 2t + j.
-            total = (
-                product.reshape(2, WARP, 2).transpose(0, 2, 1).reshape(4, WARP) + stack(r, c).view(F32)
-            ).view(U32)
+            total = (product.reshape(2, WARP, 2).transpose(0, 2, 1).reshape(4, WARP) + stack(r, c).view(F32)).view(U32)
         else:
             pairs = FORMATS["f16x2"]
             total = pairs.encode(product.reshape(-1, 2) + pairs.decode(stack(r, c).ravel())).reshape(2, WARP)

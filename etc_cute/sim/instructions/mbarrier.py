@@ -26,10 +26,7 @@ def finder(i: Instruction, index: int, *, is_generic: bool) -> Finder:
         if type(address) is int:
             return [(w.cta.mbarrier(shared_address(address + offset, is_generic)), w.active)]
         return [
-            (
-                w.cta.mbarrier(shared_address(x + offset, is_generic)),
-                MASKS[(address == x).tobytes()] & w.active,
-            )
+            (w.cta.mbarrier(shared_address(x + offset, is_generic)), MASKS[(address == x).tobytes()] & w.active)
             for x in sorted(set(active_values(address, w.active)))
         ]
 
@@ -54,9 +51,14 @@ def initialise(i: Instruction) -> Op:
         space, base, pattern = locate(w, r)
         if space is not w.cta.shared:
             raise Fault("bounds", "an mbarrier must be in shared memory")
-        counts = dict(zip(pattern.offsets.tolist(), active_values(r[c], w.active), strict=True))
-        for offset, count in counts.items():
-            w.cta.mbarriers[base + offset] = MBarrier(w.cta, base + offset, count)
+        asked: dict[int, tuple[int, int]] = {}  # by address: the lanes, and the count
+        for lane, offset in zip(MEMBERS[w.active], pattern.offsets.tolist(), strict=True):
+            asked[base + offset] = asked.get(base + offset, (0, 0))[0] | 1 << lane, lane_value(r[c], lane)
+        for address, (lanes, count) in asked.items():
+            barrier = MBarrier(w.cta, address, count)
+            if w.checked:
+                w.checks.initialise_mbarrier(i, barrier, lanes)
+            w.cta.mbarriers[address] = barrier
         w.effects += 1
 
     return run
@@ -81,6 +83,8 @@ def count_transactions(i: Instruction) -> Op:
 
     def run(w: Warp, r: Registers) -> None:
         for barrier, lanes in find(w, r):
+            if w.checked:
+                barrier.checks.use(w.checks.thread, lanes)
             barrier.expect(sign * sum(active_values(r[c], lanes)))
         w.effects += 1
 
@@ -99,6 +103,8 @@ def arrive(i: Instruction) -> Op:
         state: Value = None
         for barrier, lanes in find(w, r):
             phase, amounts = barrier.phase, active_values(r[c], lanes)
+            if w.checked:
+                w.checks.arrive(i, barrier.checks, lanes)
             if d is not None:
                 state = phase if state is None else merge(lanes, phase, state, 64)
             counts = [1] * len(amounts) if expects else amounts
@@ -107,6 +113,8 @@ def arrive(i: Instruction) -> Op:
             if drops:
                 barrier.expected -= sum(counts)
             for count in counts if sum(counts) > barrier.pending else [sum(counts)]:
+                if w.checked and barrier.phase != phase:
+                    raise Fault("protocol", f"phase overrun: more lanes arrive than {barrier.name} expects")
                 barrier.arrive(count)
             if must_not_complete and barrier.phase != phase:
                 raise Fault("protocol", f"a .noComplete arrival completed a phase of {barrier.name}")
@@ -140,7 +148,9 @@ def wait(i: Instruction) -> Op:
     def run(w: Warp, r: Registers) -> None:
         result = 0
         for barrier, lanes in find(w, r):
-            result |= finished(barrier, r[c], lanes)
+            result |= (passing := finished(barrier, r[c], lanes))
+            if w.checked and passing:
+                w.checks.waited(i, barrier.checks, passing)
         r[d] = FULL if result == w.active else result
 
     i.poll = poll

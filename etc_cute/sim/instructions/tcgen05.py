@@ -43,7 +43,10 @@ def allocate(i: Instruction) -> Op:
         space, base, pattern = locate(w, r)
         if space is not w.cta.shared or not pattern.uniform:
             raise Fault("bounds", "tcgen05.alloc must be given one address in shared memory")
-        space.scalars[4][base // 4] = w.cta.tmem.allocate(uniform(w, r[n], "the number of columns"), w, i)
+        count = uniform(w, r[n], "the number of columns")
+        space.scalars[4][base // 4] = column = w.cta.tmem.allocate(count, w, i)
+        if w.checked:
+            w.checks.allocate(i, base, pattern, column, count)
         w.effects += 1
 
     i.gate = gate
@@ -59,6 +62,8 @@ def deallocate(i: Instruction) -> Op:
     def run(w: Warp, r: Registers) -> None:
         address, count = uniform(w, r[a], "the TMEM address"), uniform(w, r[n], "the number of columns")
         w.cta.tmem.free(address, count)
+        if w.checked:
+            w.checks.deallocate(i, address, count)
         w.effects += 1
 
     return run
@@ -82,6 +87,7 @@ class Fragment:
         require_aligned(i)
         i.need("b32")
         shape = i.need(*_REGISTERS_PER_REPEAT)
+        self._site = i
         self.count = _REGISTERS_PER_REPEAT[shape] * int(i.need(*_REPEATS)[1:])
         self._slot, self._offset = i.address(address_index)
         self.operand = 0 if address_index else len(i.operands) - 1
@@ -110,10 +116,11 @@ class Fragment:
         if not own <= lane <= own + WARP - self.lanes:
             raise Fault(
                 "protocol",
-                f"warp {w.index} may touch TMEM lanes {own}-{own + WARP - 1}, "
-                f"not {lane}-{lane + self.lanes - 1}",
+                f"warp {w.index} may touch TMEM lanes {own}-{own + WARP - 1}, not {lane}-{lane + self.lanes - 1}",
             )
         w.cta.tmem.require(column, self.columns)
+        if w.checked:
+            w.checks.move_fragment(self._site, self, column * LANES + lane)
         return column * LANES + lane
 
 
@@ -134,7 +141,7 @@ def load(i: Instruction) -> Op:
 @instruction("tcgen05.st")
 def store(i: Instruction) -> Op:
     fragment = Fragment(i, 0)
-    sources = [i.read(part, "b32") for part in i.elements(fragment.operand)]
+    sources = i.data = [i.read(part, "b32") for part in i.elements(fragment.operand)]
 
     def run(w: Warp, r: Registers) -> None:
         first, rows = fragment.locate(w, r), np.empty((len(sources), WARP), U32)
@@ -192,9 +199,7 @@ def multiply(i: Instruction) -> Op:
         for lane in MEMBERS[w.active]:
             for slot in disabled:
                 if lane_value(r[slot], lane):
-                    raise Fault(
-                        "unsupported", "the simulator does not know an MMA with disabled output lanes"
-                    )
+                    raise Fault("unsupported", "the simulator does not know an MMA with disabled output lanes")
             shape = SHAPES[kind, lane_value(r[descriptor], lane)]
             first, column = split_address(lane_value(r[d], lane) + d_offset & FULL)
             if first:
@@ -210,6 +215,8 @@ def multiply(i: Instruction) -> Op:
                 left = operand(w, lane_value(r[a], lane), shape.m, shape.a_transposed)
             right = operand(w, lane_value(r[b], lane), shape.n, shape.b_transposed)
             accumulates = bool((r[p] ^ flip) >> lane & 1)
+            if w.checked:
+                w.checks.multiply(i, lane, shape, (first, column), left, right, accumulates)
             _queue(w, lane).issue(shape, first, column, left, right, accumulates)
             counters.mmas += 1
             counters.mma_flops += 2 * shape.m * shape.n * shape.k
@@ -227,7 +234,7 @@ def commit(i: Instruction) -> Op:
     def run(w: Warp, r: Registers) -> None:
         for barrier, lanes in find(w, r):
             for lane in MEMBERS[lanes]:
-                _queue(w, lane).commit(barrier, i)
+                _queue(w, lane).commit(barrier, i, w.checks.commit(i, barrier.checks, lane) if w.checked else None)
         w.effects += 1
 
     return run

@@ -1,0 +1,224 @@
+"""What a warp's copies and tensor core operations tell the checker.
+
+Each is checked when it is issued, by what its thread knew then. It stays unfinished for everyone until its end
+is seen through an mbarrier or a wait, however early it really ran. Unwritten bytes move at issue too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from etc_cute.sim.check.accesses import Access
+from etc_cute.sim.check.checker import TMEM_UNIT, UNITS_PER_COLUMN
+from etc_cute.sim.check.clocks import NEVER, join, union
+from etc_cute.sim.check.ordering import Phases
+from etc_cute.sim.check.synchronous import SynchronousChecks
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.lanes import FULL, MEMBERS, Array, Memo
+from etc_cute.sim.memory import RANGES, Pattern
+from etc_cute.sim.tensor_core import K_BYTES, Operand, Shape, accumulator_lanes
+from etc_cute.sim.tensor_memory import LANES
+from etc_cute.sim.transfers import Transfer, clear_shared, read_shared, read_tensor, write_shared, write_tensor
+
+if TYPE_CHECKING:
+    from etc_cute.sim.decode import Instruction
+    from etc_cute.sim.groups import Copy, Share
+    from etc_cute.sim.instructions.tcgen05 import Fragment
+
+# The units of TMEM that an MMA touches, by M and its number of columns.
+_MMA_CELLS: Memo[tuple[int, int], Pattern] = Memo(
+    lambda key: (
+        RANGES[key[1] * UNITS_PER_COLUMN] if key[0] == LANES else Pattern(np.arange(0, key[1] * UNITS_PER_COLUMN, 2), 1)
+    )
+)
+_FRAGMENT_CELLS: Memo[Fragment, Pattern] = Memo(lambda fragment: Pattern(np.unique(fragment.index // TMEM_UNIT), 1))
+
+
+class WarpChecks(SynchronousChecks):
+    def _unfinished(self, i: Instruction, lanes: int, base: int, pattern: Pattern, writes: bool) -> Access:
+        access = Access(self.thread, i, lanes, base, pattern, writes)
+        access.generic, access.time = False, NEVER
+        return access
+
+    def copy(self, copy: Copy, base: int, places: Pattern, sources: list[tuple[Array, int, Pattern]]) -> None:
+        """cp.async, which uses the generic proxy. `sources` are rows of `places`, and where those come from."""
+        i, machine, flags = copy.site, self.warp.machine, np.zeros((len(places.offsets), places.size), np.uint8)
+        for rows, source, pattern in sources:
+            copy.accesses.append(Access(self.thread, i, pattern.lanes, source, pattern, False).awaits_group())
+            self.checker.memory.add(copy.accesses[-1])
+            if (found := self.read_flags(machine.memory, source, pattern)) is not None:
+                flags[rows, : pattern.size] = found
+        copy.accesses.append(Access(self.thread, i, places.lanes, base, places, True).awaits_group())
+        self.require_no_mbarrier(base, places)
+        self.cta.shared.add(copy.accesses[-1])
+        self.cta.shadow.write(base, places, flags)
+
+    def finish(self, shares: list[Share], only_reads: bool) -> None:
+        """Lanes have waited for their groups."""
+        for copy, lanes in shares:
+            for access in copy.accesses:
+                if not (only_reads and access.writes):
+                    access.waited_for(lanes)
+
+    def copies_arrive(self, shares: list[Share], phases: Phases) -> None:
+        phases.arrive(None)
+        for copy, _ in shares:
+            for access in copy.accesses:
+                access.also = access.also or phases.stamp()
+
+    def bulk_copy(self, copy: Copy, transfers: list[Transfer], phases: Phases | None) -> None:
+        """A load, which completes on an mbarrier, or without one a store."""
+        i, loads = copy.site, phases is not None
+        for t in transfers:
+            plan = t.plan
+            if t.map_address in self.checker.host_maps:
+                self._require_map_fence(t)
+            shared = self._unfinished(i, t.lanes, t.shared_base + plan.shared_offset, plan.shared_pattern, loads)
+            accesses = [shared]
+            if plan.tensor_pattern is not None:
+                base = t.tensor_base + plan.tensor_offset
+                accesses.append(self._unfinished(i, t.lanes, base, plan.tensor_pattern, not loads))
+            if phases is None:
+                self.cta.in_flight[self.thread, t.lanes] = shared
+                for access in accesses:
+                    access.awaits_group()
+            else:
+                phases.use(self.thread, t.lanes)
+                self.cta.in_flight[phases] = shared
+                for access in accesses:
+                    access.component = phases.stamp()[0]
+            self.require_no_mbarrier(shared.base, shared.pattern)
+            self.cta.shared.add(shared)
+            for access in accesses[1:]:
+                self.checker.memory.add(access)
+            copy.accesses += accesses
+            (self._load_flags if loads else self._store_flags)(t)
+        if phases is not None:
+            copy.on_done.append(lambda: _land(copy, phases))
+
+    def _require_map_fence(self, t: Transfer) -> None:
+        assert t.map_address is not None
+        cleared = self.cta.maps_acquired
+        if not t.lanes & ~cleared.get((self.thread, t.map_address), 0):
+            return
+        now, fences = self.thread.now(), self.cta.map_fences.get(t.map_address, {}).values()
+        for mask, clock in now.views:
+            for lane in MEMBERS[mask & t.lanes]:
+                if not any(fence.lanes_before(1 << lane, clock, now) for fence in fences):
+                    place = self.warp.machine.report.address(self.warp.machine.memory, t.map_address)
+                    why = "no fence.proxy.tensormap::generic.acquire.sys in this CTA precedes a use of the map at"
+                    raise Fault("proxy", f"{why} {place}", lanes=1 << lane)
+        cleared[self.thread, t.map_address] = cleared.get((self.thread, t.map_address), 0) | t.lanes
+
+    def _load_flags(self, t: Transfer) -> None:
+        base, pattern = t.tensor_base + t.plan.tensor_offset, t.plan.tensor_pattern
+        source = self.checker.shadows.find(base) if pattern else None
+        if source is not None and pattern is not None and source.any_near(base, pattern):
+            write_shared(self.cta.shadow, t, read_tensor(source, t))
+        elif self.cta.shadow.any_near(t.shared_base + t.plan.shared_offset, t.plan.shared_pattern):
+            clear_shared(self.cta.shadow, t)
+
+    def _store_flags(self, t: Transfer) -> None:
+        if t.plan.tensor_pattern is None:
+            return
+        shadows, base = self.checker.shadows, t.tensor_base + t.plan.tensor_offset
+        flags = read_shared(self.cta.shadow, t)
+        units, within = np.nonzero(flags.view(np.uint8).reshape(len(flags), -1))
+        address = shadows.output_at(base + t.plan.tensor_index[units] * t.plan.unit + within)
+        if address is not None:
+            place = self.warp.machine.report.address(self.warp.machine.memory, address)
+            raise Fault("unwritten", f"an unwritten value in shared memory reaches the output {place}")
+        if (target := shadows.make(base) if len(units) else shadows.find(base)) is not None:
+            write_tensor(target, t, flags)
+
+    def _tensor_access(
+        self, i: Instruction, lanes: int, base: int, pattern: Pattern, writes: bool, stamp: tuple[int, int]
+    ) -> Access:
+        access = self._unfinished(i, lanes, base, pattern, writes)
+        access.component, access.time = stamp
+        return access
+
+    def _touch_tmem(self, access: Access) -> None:
+        thread = self.thread
+        try:
+            self.cta.tmem.add(access, views=thread.tensor_views)
+        except Fault as fault:
+            if thread.tensor_views is not None:
+                fault.details += (
+                    "This kernel uses tcgen05.fence, so order between threads needs ::before_thread_sync (or a "
+                    "commit) and ::after_thread_sync.",
+                )
+            raise
+
+    def allocate(self, i: Instruction, base: int, pattern: Pattern, column: int, count: int) -> None:
+        self.record(i, self.warp.cta.shared, base, pattern, writes=True)
+        self.write_flags(i, self.warp.cta.shared, base, pattern, None)
+        self.cta.tmem_unwritten[column : column + count] = True
+
+    def deallocate(self, i: Instruction, column: int, count: int) -> None:
+        """It is synchronous, so it needs no tcgen05.fence of its own."""
+        thread = self.thread
+        access = self._unfinished(i, FULL, column * UNITS_PER_COLUMN, _MMA_CELLS[LANES, count], True)
+        access.time = 0
+        known = join(union(thread.views, FULL), union(thread.tensor_views or thread.views, FULL))
+        self.cta.tmem.add(access, views=((FULL, known),))
+
+    def move_fragment(self, i: Instruction, fragment: Fragment, first: int) -> None:
+        stores = not i.writes
+        stamp = self.thread.next_tensor_operation("st" if stores else "ld")
+        self._touch_tmem(self._tensor_access(i, FULL, first // TMEM_UNIT, _FRAGMENT_CELLS[fragment], stores, stamp))
+        cells = self.cta.tmem_unwritten.ravel()[first:]
+        if stores:
+            flags = self.registers.flags(i.data, 4)
+            cells.put(fragment.index, False if flags is None else flags.reshape(len(flags), -1, 4).any(2).T)
+        elif (flags := cells.take(fragment.index)).any():
+            column = (first + int(fragment.index.flat[flags.argmax()])) // LANES
+            self.registers.fill(i.writes, flags.T.repeat(4, 1), (i, lambda: f"TMEM column {column}"))
+        else:
+            self.registers.clear(i.writes)
+
+    def multiply(
+        self, i: Instruction, lane: int, shape: Shape, d: tuple[int, int], a: Operand | int, b: Operand, adds: bool
+    ) -> None:
+        (first, column), lanes, stamp = d, 1 << lane, self.thread.next_tensor_operation(lane)
+        shadow, cells, rows = self.cta.shadow, self.cta.tmem_unwritten, accumulator_lanes(shape.m, first)
+
+        def touch_tmem(column: int, count: int, writes: bool) -> Access:
+            base = column * UNITS_PER_COLUMN + first // TMEM_UNIT
+            access = self._tensor_access(i, lanes, base, _MMA_CELLS[shape.m, count], writes, stamp)
+            self._touch_tmem(access)
+            return access
+
+        def read_shared_operand(operand: Operand, transposed: bool) -> Array | bool:
+            self.cta.shared.add(self._tensor_access(i, lanes, operand.base, operand.pattern, False, stamp))
+            return shadow.rows_of(operand, transposed)
+
+        bad_rows: Array | bool
+        if isinstance(a, int):
+            touch_tmem(a, K_BYTES // 4, False)
+            bad_rows = np.asarray(cells[a : a + K_BYTES // 4, rows].any(0))
+        else:
+            bad_rows = read_shared_operand(a, shape.a_transposed)
+        bad_columns = read_shared_operand(b, shape.b_transposed)
+        self.cta.in_flight[stamp[0]] = touch_tmem(column, shape.n, True)
+        bad = bad_rows if isinstance(bad_columns, bool) else bad_columns[:, None] | bad_rows
+        if not adds:
+            cells[column : column + shape.n, rows] = bad
+        elif bad is not False:
+            cells[column : column + shape.n, rows] |= bad
+
+    def commit(self, i: Instruction, phases: Phases, lane: int) -> Callable[[], None]:
+        """Returns what to do when the commit arrives. It passes on all that its thread knew."""
+        thread, stamp = self.thread, self.thread.next_tensor_operation(lane)
+        phases.use(thread, 1 << lane)
+        clock = self.checker.components.advanced(thread.tick().publish(1 << lane), *stamp)
+        self.cta.in_flight[stamp[0]] = self._tensor_access(i, 1 << lane, 0, RANGES[1], False, stamp)
+        return lambda: phases.arrive(clock)
+
+
+def _land(copy: Copy, phases: Phases) -> None:
+    for access in copy.accesses:
+        access.time = phases.stamp()[1]

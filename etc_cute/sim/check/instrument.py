@@ -1,0 +1,125 @@
+"""What a checked program runs in place of each instruction. An unchecked program has none of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from etc_cute.sim.check.propagate import rule_for
+from etc_cute.sim.check.unwritten import ALL_BYTES, EACH_BYTE
+from etc_cute.sim.decode import Instruction, Op, Registers
+from etc_cute.sim.instructions.control import Branch
+from etc_cute.sim.lanes import FULL
+from etc_cute.sim.parse import MARK
+
+if TYPE_CHECKING:
+    from etc_cute.sim.flow import Block
+    from etc_cute.sim.warp import Warp
+
+# These tell the checker themselves what they load.
+_LOADS = ("ld", "ldu", "atom", "ldmatrix", "tcgen05.ld")
+_FENCES: dict[str, Callable[[Warp, Instruction, Registers], None]] = {
+    **dict.fromkeys(("fence", "membar"), lambda w, i, r: w.checks.fence(i)),
+    "fence.proxy.async": lambda w, i, r: w.checks.proxy_fence(i),
+    "fence.proxy.tensormap::generic": lambda w, i, r: w.checks.tensor_map_fence(i, r),
+    "tcgen05.fence::before_thread_sync": lambda w, i, r: w.checks.thread.fence_before_thread_sync(),
+    "tcgen05.fence::after_thread_sync": lambda w, i, r: w.checks.thread.fence_after_thread_sync(),
+    "tcgen05.wait::ld": lambda w, i, r: w.checks.thread.wait_for_tensor_operations("ld"),
+    "tcgen05.wait::st": lambda w, i, r: w.checks.thread.wait_for_tensor_operations("st"),
+}
+
+
+def _computes(i: Instruction) -> bool:
+    return bool(i.writes) and not i.addresses and i.op is not None
+
+
+def checked_op(i: Instruction) -> Op | None:
+    op = i.op
+    if fence := _FENCES.get(i.name):
+        return lambda w, r: fence(w, i, r)
+    if op is None and i.writes:
+        return lambda w, r: w.checks.registers.clear(i.writes)
+    if op is None or i.name == MARK or i.name.startswith("prefetch"):
+        return op
+    if _computes(i):
+        return _propagating(i, op)
+    controls = [slot for slot in i.reads if slot in i.slots.names and (slot in i.addresses or slot not in i.data)]
+    results = [] if i.name in _LOADS else i.writes
+
+    def run(w: Warp, r: Registers) -> None:
+        marks = w.unwritten
+        for slot in controls:
+            if marks[slot]:
+                w.checks.registers.require_written([slot], "an address" if slot in i.addresses else "an operand")
+        op(w, r)
+        if results:
+            w.checks.registers.clear(results)
+
+    return run
+
+
+def _propagating(i: Instruction, op: Op) -> Op:
+    rule, slots = rule_for(i), [slot for slot in dict.fromkeys(i.reads + i.writes) if slot in i.slots.names]
+    shuffles = i.name == "shfl"  # it can make an unwritten value from written ones
+
+    def propagate(w: Warp, r: Registers) -> None:
+        registers, marks, active = w.checks.registers, w.unwritten, ALL_BYTES[w.active]
+        source = next((slot for slot in i.reads if marks[slot] & active), None)
+        if source is None and not (shuffles and w.active != FULL):
+            registers.clear(i.writes)
+            return
+        origin = (i, lambda: "an inactive lane") if source is None else registers.origins.get(source)
+        for slot, result in zip(i.writes, rule(w, r, marks), strict=True):
+            registers.set(slot, result, origin)
+
+    def general(w: Warp, r: Registers) -> None:
+        if shuffles and w.active != FULL:
+            propagate(w, r)
+        else:
+            for slot in slots:
+                if w.unwritten[slot]:
+                    propagate(w, r)
+                    break
+        op(w, r)
+
+    if shuffles or not 1 <= len(slots) <= 3:
+        return general
+    a, b, c = (slots * 3)[:3]
+
+    def few(w: Warp, r: Registers) -> None:
+        marks = w.unwritten
+        if marks[a] or marks[b] or marks[c]:
+            propagate(w, r)
+        op(w, r)
+
+    return few
+
+
+def checked_guard(i: Instruction, op: Op) -> Op:
+    """An unwritten guard makes results unwritten, and is a finding if the instruction does anything else."""
+    assert i.guard is not None
+    p = i.guard[0]
+
+    def run(w: Warp, r: Registers) -> None:
+        lanes = w.unwritten[p] & w.active
+        if lanes and not _computes(i):
+            w.checks.registers.require_written([p], "a guard")
+        op(w, r)
+        if lanes:
+            registers = w.checks.registers
+            for slot in i.writes:
+                registers.set(slot, w.unwritten[slot] | lanes * EACH_BYTE[8], registers.origins.get(p))
+
+    return run
+
+
+def checked_branch(i: Instruction, branch: Branch) -> Branch:
+    slots = [*(i.guard or ())[:1], *i.reads]
+    a, b = (slots * 2)[:2]
+
+    def run(w: Warp, r: Registers) -> Block | None:
+        if w.unwritten[a] or w.unwritten[b]:
+            w.checks.registers.require_written(slots, "a branch")
+        return branch(w, r)
+
+    return run

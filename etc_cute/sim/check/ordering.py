@@ -1,0 +1,154 @@
+"""Release and acquire: through strong accesses, fences and mbarriers."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from etc_cute.sim.check.accesses import CTA, GPU, Access
+from etc_cute.sim.check.clocks import Clock, Components, Moment, Timeline, Views, join, learn, union
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.lanes import FULL
+
+if TYPE_CHECKING:
+    from etc_cute.sim.barriers import MBarrier
+    from etc_cute.sim.decode import Instruction
+    from etc_cute.sim.warp import Marks, Warp
+
+RELEASES = ("release", "acq_rel", "sc")
+ACQUIRES = ("acquire", "acq_rel", "sc")
+
+
+class Thread(Timeline):
+    """A timeline with the halves of release and acquire patterns that its lanes have run so far."""
+
+    def __init__(self, warp: Warp, components: Components, uses_tensor_fences: bool) -> None:
+        super().__init__(warp, components)
+        # For each reach: the last release fence of each set of lanes.
+        self.fenced: dict[int, list[tuple[int, Moment]]] = {CTA: [], GPU: []}
+        # What relaxed reads have seen, by place, lanes and the reach that a fence needs to acquire it.
+        self.observed: dict[tuple[object, int, int], Clock] = {}
+        # A kernel that uses tcgen05.fence is held to it: its TMEM accesses go by these views alone.
+        self.tensor_views: Views | None = self.views if uses_tensor_fences else None
+        self.tensor_fenced: Clock | None = None
+        self.tensor_components: dict[object, int] = {}
+        self.tensor_counts: dict[int, int] = {}
+
+    def fence(self, ordering: str, reach: int) -> None:
+        lanes = self.warp.active
+        if ordering in ACQUIRES:
+            for key, clock in list(self.observed.items()):
+                if key[1] & lanes and key[2] <= reach:
+                    self.acquire(key[1] & lanes, clock)
+                    if not key[1] & ~lanes:
+                        del self.observed[key]
+        if ordering in RELEASES:
+            moment = self.tick()
+            for level in range(CTA, reach + 1):
+                others = [(mask & ~lanes, old) for mask, old in self.fenced[level] if mask & ~lanes]
+                self.fenced[level] = [*others, (lanes, moment)]
+
+    def released(self, lanes: int, reach: int, moment: Moment | None) -> Clock | None:
+        """What a strong write passes on to `reach`: all of `moment` if it is a release, else what was fenced."""
+        if moment is not None:
+            return moment.publish(lanes)
+        clock = self.tensor_fenced
+        for mask, fenced in self.fenced[reach]:
+            if mask & lanes:
+                clock = join(fenced.publish(mask & lanes), clock)
+        return clock
+
+    def read(self, place: object, lanes: int, reach: int, clock: Clock | None, acquires: bool) -> None:
+        if acquires:
+            self.acquire(lanes, clock)
+        elif clock is not None:
+            self.observed[place, lanes, reach] = clock
+
+    def next_tensor_operation(self, sequence: object) -> tuple[int, int]:
+        """The component and time of the next load, store, or MMA of one lane."""
+        if sequence not in self.tensor_components:
+            self.tensor_components[sequence] = self.components.new(tensor_core=True)
+        component = self.tensor_components[sequence]
+        count = self.tensor_counts[component] = self.tensor_counts.get(component, 0) + 1
+        return component, count
+
+    def wait_for_tensor_operations(self, sequence: str) -> None:
+        done = self.components.advanced(self.components.zero, *self.next_tensor_operation(sequence))
+        if self.tensor_views is None:
+            self.acquire(FULL, done)
+        else:
+            self.tensor_views = learn(self.tensor_views, FULL, done)
+
+    def fence_before_thread_sync(self) -> None:
+        assert self.tensor_views is not None
+        clock = self.components.fit(union(self.tensor_views, self.warp.active))
+        self.tensor_fenced = clock * self.components.of_tensor_core
+        self.acquire(self.warp.active, self.tensor_fenced)
+
+    def fence_after_thread_sync(self) -> None:
+        assert self.tensor_views is not None
+        seen = [*self.views, *((lanes, clock) for (_, lanes, _), clock in self.observed.items())]
+        for lanes, clock in seen:
+            if lanes & self.warp.active:
+                self.tensor_views = learn(self.tensor_views, lanes & self.warp.active, clock)
+
+
+class Flag:
+    """What the strong writes to one address have released, to each CTA's own threads and to all."""
+
+    __slots__ = ("far", "near")
+
+    def __init__(self) -> None:
+        self.near: dict[int, Clock] = {}
+        self.far: Clock | None = None
+
+
+class Phases:
+    """The checker's side of an mbarrier."""
+
+    def __init__(self, barrier: MBarrier, init: Access, *, checks_waits: bool) -> None:
+        self._barrier = barrier
+        self._components = components = init.timeline.components
+        self._checks_waits = checks_waits
+        self._init = init
+        self._knows_init: dict[Thread, int] = {}
+        self._component: int | None = None  # of the copies that complete on it
+        self._gathered = components.zero
+        self.completed: Clock | None = None
+        self._waits: dict[Thread, tuple[int, Instruction, Marks]] = {}  # that saw the last phase complete
+
+    def use(self, thread: Thread, lanes: int) -> None:
+        if lanes & ~self._knows_init.get(thread, 0):
+            for mask, clock in thread.views:
+                known, own = self._init.known(clock, thread.now())
+                if mask & lanes & ~own and not known:
+                    owner = self._init.timeline.warp
+                    earlier = owner.machine.report.action("after", owner, self._init.site, self._init.marks)
+                    raise Fault("race", f"nothing orders mbarrier.init before a use of {self._barrier.name}", earlier)
+            self._knows_init[thread] = self._knows_init.get(thread, 0) | lanes
+
+    def arrive(self, clock: Clock | None) -> None:
+        if self._barrier.phase and not self._waits:
+            raise Fault("protocol", f"phase overrun: nobody has seen the last phase of {self._barrier} complete")
+        self._gathered = join(self._gathered, clock)
+
+    def stamp(self) -> tuple[int, int]:
+        """The component and time that show the end of a copy which completes now."""
+        if self._component is None:
+            self._component = self._components.new()
+        return self._component, self._barrier.phase + 1
+
+    def waited(self, thread: Thread, site: Instruction, lanes: int) -> None:
+        thread.unsynced |= lanes
+        self._waits[thread] = thread.time, site, thread.warp.marks
+
+    def complete(self) -> None:
+        """A wait that is not ordered before the end of the next phase could have missed its own."""
+        for thread, (time, site, marks) in self._waits.items():
+            if self._checks_waits and not thread.lanes_reached(time, self._gathered, None):
+                wait = thread.warp.machine.report.action("the wait is in", thread.warp, site, marks)
+                message = f"phase overrun: {self._barrier.name} could complete again before a wait sees it"
+                raise Fault("protocol", message, wait)
+        self._waits.clear()
+        if self._component is not None:
+            self._gathered = self._components.advanced(self._gathered, *self.stamp())
+        self.completed = self._gathered

@@ -1,0 +1,234 @@
+"""What a warp's loads, stores, atomics, fences and barriers tell the checker."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from etc_cute.sim.barriers import MBARRIER_BYTES, MBarrier
+from etc_cute.sim.check import unwritten
+from etc_cute.sim.check.accesses import CTA, GPU, REACH, Access
+from etc_cute.sim.check.checker import CtaChecks
+from etc_cute.sim.check.clocks import join
+from etc_cute.sim.check.history import Silent
+from etc_cute.sim.check.ordering import ACQUIRES, RELEASES, Flag, Phases, Thread
+from etc_cute.sim.check.proxies import Fence
+from etc_cute.sim.decode import Instruction, Registers
+from etc_cute.sim.errors import Fault
+from etc_cute.sim.lanes import FULL, INDICES, MEMBERS, U64, WARP, Array, Memo, active_values, spread
+from etc_cute.sim.memory import UNIFORM_PATTERNS, Pattern, Space
+
+if TYPE_CHECKING:
+    from etc_cute.sim.warp import Warp
+
+
+def _lanes_by_offset(pattern: Pattern) -> dict[int, int]:
+    lanes: dict[int, int] = {}
+    for lane, offset in zip(MEMBERS[pattern.lanes], pattern.offsets.tolist(), strict=True):
+        lanes[offset] = lanes.get(offset, 0) | 1 << lane
+    return lanes
+
+
+_LANES_BY_OFFSET: Memo[Pattern, dict[int, int]] = Memo(_lanes_by_offset, 1 << 12)
+
+
+class SynchronousChecks:
+    def __init__(self, warp: Warp, cta: CtaChecks) -> None:
+        self.warp = warp
+        self.cta = cta
+        self.checker = checker = cta.checker
+        self.thread: Thread = Thread(warp, checker.components, checker.uses_tensor_fences)
+        self.registers = unwritten.Registers(warp)
+        self._local = unwritten.Shadow(0, warp.local.end, unwritten=True) if warp.local else None
+
+    def load(self, i: Instruction, space: Space, base: int, pattern: Pattern) -> None:
+        if i.scope:
+            self._observe(i, space, base, pattern)
+        self.record(i, space, base, pattern, writes=False)
+        self._fill(i, space, base, pattern, self.read_flags(space, base, pattern))
+
+    def store(self, i: Instruction, space: Space, base: int, pattern: Pattern) -> None:
+        """Before the store."""
+        if not i.scope and len(pattern.distinct) < len(pattern.offsets):
+            self._require_agreement(i, space, base, pattern)
+
+        def silent() -> bool:
+            return bool((self._stored_bytes(i, pattern) == space.read_bytes(base, pattern)).all())
+
+        self.record(i, space, base, pattern, writes=True, silent=silent)
+        self.write_flags(i, space, base, pattern, self.registers.flags(i.data, pattern.size // len(i.data)))
+        flags = self._flags(space)
+        if flags:
+            for offset in pattern.distinct:
+                flags.pop(base + offset, None)
+        if i.scope:
+            self._release(i, space, base, pattern)
+
+    def atomic(self, i: Instruction, space: Space, base: int, pattern: Pattern) -> None:
+        if i.name == "atom":
+            self._observe(i, space, base, pattern)
+        self.record(i, space, base, pattern, writes=True)
+        self._release(i, space, base, pattern)
+        old = self.read_flags(space, base, pattern)
+        new = self.registers.flags(i.data, pattern.size // len(i.data))
+        if old is not None and ".exch" not in i.statement.opcode:
+            new = old if new is None else old | new
+        self.write_flags(i, space, base, pattern, new)
+        if i.writes:
+            self._fill(i, space, base, pattern, old)
+
+    def load_matrices(self, i: Instruction, base: int, pattern: Pattern, transposes: bool) -> None:
+        space = self.warp.cta.shared
+        self.record(i, space, base, pattern, writes=False)
+        flags = self.read_flags(space, base, pattern)
+        if flags is not None:
+            flags = flags.reshape(-1, 8, 8, 2).transpose((0, 2, 1, 3) if transposes else (0, 1, 2, 3))
+            flags = flags.reshape(-1, WARP, 4).transpose(1, 0, 2).reshape(WARP, -1)
+        self._fill(i, space, base, pattern, flags, exact=False)
+
+    def store_matrices(self, i: Instruction, base: int, pattern: Pattern, transposes: bool, data: Array) -> None:
+        space = self.warp.cta.shared
+        self.record(i, space, base, pattern, True, lambda: data.tobytes() == space.read_bytes(base, pattern).tobytes())
+        flags = self.registers.flags(i.data, 4)
+        if flags is not None:
+            flags = flags.reshape(WARP, -1, 4).transpose(1, 0, 2).reshape(-1, 8, 8, 2)
+            flags = flags.transpose((0, 2, 1, 3) if transposes else (0, 1, 2, 3)).reshape(-1, pattern.size)
+        self.write_flags(i, space, base, pattern, flags)
+
+    def record(
+        self, i: Instruction, space: Space, base: int, pattern: Pattern, writes: bool, silent: Silent | None = None
+    ) -> None:
+        thread, name = self.thread, space.name
+        if name != "shared" and name != "global":
+            return
+        access = Access(thread, i, pattern.lanes, base, pattern, writes)
+        thread.unsynced |= pattern.lanes
+        if i.scope:
+            access.reach = GPU if name == "shared" else REACH[i.scope]
+            access.serial = self.checker.serial = self.checker.serial + 1
+        if name == "global":
+            self.checker.memory.add(access, silent)
+        else:
+            self.require_no_mbarrier(base, pattern)
+            self.cta.shared.add(access, silent)
+
+    def require_no_mbarrier(self, base: int, pattern: Pattern) -> None:
+        low, high = self.cta.mbarrier_span
+        if base < high and low < base + pattern.span:
+            for address, barrier in self.warp.cta.mbarriers.items():
+                if base - MBARRIER_BYTES < address < base + pattern.span and any(
+                    -MBARRIER_BYTES < address - base - offset < pattern.size for offset in pattern.distinct
+                ):
+                    raise Fault("protocol", f"an access overlaps {barrier.name}, which has not been invalidated")
+
+    def _stored_bytes(self, i: Instruction, pattern: Pattern) -> Array:
+        words = np.stack([spread(self.warp.regs[slot], U64).astype(U64) for slot in i.data], 1)
+        data = words[INDICES[pattern.lanes]].view(np.uint8).reshape(-1, len(i.data), 8)
+        return data[..., : pattern.size // len(i.data)].reshape(-1, pattern.size)
+
+    def _require_agreement(self, i: Instruction, space: Space, base: int, pattern: Pattern) -> None:
+        if all(type(self.warp.regs[slot]) is int for slot in i.data):
+            return
+        seen: dict[int, bytes] = {}
+        for offset, row in zip(pattern.offsets.tolist(), self._stored_bytes(i, pattern), strict=True):
+            if seen.setdefault(offset, row.tobytes()) != row.tobytes():
+                place = self.warp.machine.report.address(space, base + offset)
+                lanes = _LANES_BY_OFFSET[pattern][offset]
+                raise Fault("race", f"lanes of one store write different values to {place}", lanes=lanes)
+
+    def read_flags(self, space: Space, base: int, pattern: Pattern) -> Array | None:
+        if space.name == "global":
+            return self.checker.shadows.read(base, pattern)
+        shadow = self.cta.shadow if space.name == "shared" else self._local if space.name == "local" else None
+        return unwritten.read_flags(shadow, base, pattern)
+
+    def write_flags(self, i: Instruction, space: Space, base: int, pattern: Pattern, flags: Array | None) -> None:
+        if space.name != "global":
+            unwritten.write_flags(self.cta.shadow if space.name == "shared" else self._local, base, pattern, flags)
+            return
+        if flags is not None:
+            address = self.checker.shadows.output_at(base + pattern.byte_index[flags != 0])
+            if address is not None:
+                use = f"the output {self.warp.machine.report.address(space, address)}"
+                self.registers.require_written(i.data, use)
+                raise Fault("unwritten", f"an unwritten value in memory reaches {use}")
+        self.checker.shadows.write(base, pattern, flags)
+
+    def _fill(
+        self, i: Instruction, space: Space, base: int, pattern: Pattern, flags: Array | None, exact: bool = True
+    ) -> None:
+        if flags is None or not flags.any():
+            self.registers.clear(i.writes)
+            return
+        address = base + int(pattern.byte_index.flat[flags.argmax()]) * exact
+        self.registers.fill(i.writes, flags, (i, lambda: self.warp.machine.report.address(space, address)))
+
+    def _flags(self, space: Space) -> dict[int, Flag]:
+        return self.checker.flags if space.name == "global" else self.cta.flags if space.name == "shared" else {}
+
+    def _observe(self, i: Instruction, space: Space, base: int, pattern: Pattern) -> None:
+        flags, acquires = self._flags(space), i.ordering in ACQUIRES
+        for offset, lanes in _LANES_BY_OFFSET[pattern].items():
+            if (flag := flags.get(base + offset)) is not None:
+                self.thread.read(flag, lanes, CTA, flag.near.get(self.warp.cta.index), acquires)
+                if REACH[i.scope] == GPU:
+                    self.thread.read(flag, lanes, GPU, flag.far, acquires)
+
+    def _release(self, i: Instruction, space: Space, base: int, pattern: Pattern) -> None:
+        flags, thread, cta = self._flags(space), self.thread, self.warp.cta.index
+        moment = thread.tick() if i.ordering in RELEASES else None
+        goes_far = REACH[i.scope] == GPU and space.name == "global"
+        for offset, lanes in _LANES_BY_OFFSET[pattern].items():
+            flag = flags.get(base + offset) or flags.setdefault(base + offset, Flag())
+            far = thread.released(lanes, GPU, moment) if goes_far else None
+            if far is not None:
+                flag.far = join(far, flag.far)
+            near = thread.released(lanes, CTA, moment)
+            if near is not None and (near is not far or self.checker.acquires_within_cta):
+                flag.near[cta] = join(near, flag.near.get(cta))
+
+    def fence(self, i: Instruction) -> None:
+        if i.ordering == "sc":
+            self.thread.fence("acquire", REACH[i.scope])
+            self.cta.sc_fence(self.thread, REACH[i.scope])
+        self.thread.fence(i.ordering, REACH[i.scope])
+
+    def proxy_fence(self, i: Instruction) -> None:
+        fence = Fence.run(self.thread)
+        if ".global" not in i.statement.opcode:
+            self.cta.shared.fences.add(fence)
+        if ".shared" not in i.statement.opcode:
+            self.checker.memory.history.fences.add(fence)
+
+    def tensor_map_fence(self, i: Instruction, r: Registers) -> None:
+        if i.ordering == "acquire" and i.scope == "sys":
+            ((slot, offset),), moment = i.addresses.items(), Fence.run(self.thread).moment
+            addresses = active_values(r[slot], self.warp.active)
+            for lane, address in zip(MEMBERS[self.warp.active], addresses, strict=True):
+                # A lane's first fence is the one that others are likeliest to know of.
+                fences = self.cta.map_fences.setdefault(address + offset, {})
+                fences.setdefault((self.thread, lane), Fence(moment, 1 << lane))
+
+    def arrive_at_barrier(self, number: int, waits: bool) -> None:
+        clocks = self.cta.barrier_clocks
+        if waits:
+            self.thread.synchronise(FULL)
+        clocks[number] = join(self.thread.tick().publish(FULL), clocks.get(number))
+
+    def initialise_mbarrier(self, i: Instruction, barrier: MBarrier, lanes: int) -> None:
+        pattern, (low, high) = UNIFORM_PATTERNS[MBARRIER_BYTES, lanes], self.cta.mbarrier_span
+        self.record(i, self.warp.cta.shared, barrier.address, pattern, writes=True)
+        self.cta.mbarrier_span = min(low, barrier.address), max(high, barrier.address + MBARRIER_BYTES)
+        init = Access(self.thread, i, lanes, barrier.address, pattern, True)
+        barrier.checks = Phases(barrier, init, checks_waits=not self.checker.has_unordered_phases)
+
+    def arrive(self, i: Instruction, phases: Phases, lanes: int) -> None:
+        phases.use(self.thread, lanes)
+        moment = self.thread.tick() if i.ordering == "release" else None
+        phases.arrive(self.thread.released(lanes, CTA, moment))
+
+    def waited(self, i: Instruction, phases: Phases, lanes: int) -> None:
+        phases.use(self.thread, lanes)
+        phases.waited(self.thread, i, lanes)
+        self.thread.read(phases, lanes, CTA, phases.completed, i.ordering == "acquire")
