@@ -37,5 +37,5 @@ class SimulationBar:
             yield
 
     def __call__(self, counters: Any) -> None:
-        read = sum(counters.buffers[name].bytes_read for name in ("gate_up", "down"))
+        read = sum(counters.bytes_read_from(name) for name in ("gate_up", "down"))
         self._bar.update(min(read, self._bar.total) - self._bar.n)

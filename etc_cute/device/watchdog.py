@@ -14,7 +14,7 @@ from etc_cute.abi import MAX_COORDS, NO_CALL, Stall
 from etc_cute.device.values import Variable, elected, global_pointer, mark
 
 # A spin on global memory reads the clock once in this many polls.
-POLLS_PER_CLOCK_READ = 256
+POLLS_PER_CLOCK_READ = 64
 
 
 @dataclass(frozen=True)

@@ -36,20 +36,21 @@ def _keep(parameters: Sequence[Any]) -> None:
 class Megakernel:
     blueprint: Blueprint
 
-    def example_arguments(self) -> tuple[list[Int64], list[Int32]]:
+    def example_arguments(self) -> tuple[list[Int64], list[Int32], Int32]:
         addresses = len(abi.FIXED_PARAMS) + len(self.blueprint.shared.params)
-        return [Int64(0) for _ in range(addresses)], [Int32(0) for _ in self.blueprint.program.dims]
+        return [Int64(0) for _ in range(addresses)], [Int32(0) for _ in self.blueprint.program.dims], Int32(1)
 
     @cute.jit
-    def __call__(self, addresses: list[Int64], dims: list[Int32]) -> None:
+    def __call__(self, addresses: list[Int64], dims: list[Int32], sms: Int32) -> None:
         """Never runs: the runtime launches the kernel itself. This gives the DSL the kernel's signature."""
         maps = [
             dsl_cuda.create_tensor_map_tiled(addresses[0] + 256 * number, cutlass.Float16, [8], [], [8])
             for number in range(len(self.blueprint.shared.param_maps))
         ]
         self.kernel.set_name_prefix("etc_cute_megakernel", remove_cutlass_symbol=True, keep_mangled_name=False)
+        # The grid must not be a constant, or the DSL folds it into the kernel.
         self.kernel(addresses, dims, maps).launch(
-            grid=(1, 1, 1), block=(abi.THREADS, 1, 1), smem=self.blueprint.layout.bytes, min_blocks_per_mp=1
+            grid=(sms, 1, 1), block=(abi.THREADS, 1, 1), smem=self.blueprint.layout.bytes, min_blocks_per_mp=1
         )
 
     @cute.kernel
