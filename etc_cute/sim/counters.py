@@ -36,7 +36,7 @@ class Traffic:
         total = int(sizes[whole].sum())
         for index in np.flatnonzero((lows < end) & (highs > start) & ~whole):
             pattern = patterns[kinds[index]]
-            pieces = lows[index] + np.array(pattern.distinct)
+            pieces = lows[index] + np.array(pattern.requests)
             total += int(((pieces + pattern.size).clip(start, end) - pieces.clip(start, end)).sum())
         return total
 

@@ -69,7 +69,9 @@ class Pattern:
         listed = offsets.tolist()
         self.distinct: list[int] = sorted(set(listed))
         self.span = self.distinct[-1] + size
-        self.nbytes = len(self.distinct) * size
+        # Lanes that name one address share a request; the rows of a bulk access do not.
+        self.requests: list[int] = self.distinct if lanes else listed
+        self.nbytes = len(self.requests) * size
         self.uniform = len(self.distinct) == 1
         self.lead: int = listed[0]  # of the first lane
         self.aligned = not any(offset % size for offset in self.distinct)
@@ -158,7 +160,11 @@ class LocalMemory(Space):
 
 
 class GlobalMemory(Space):
-    """The host's own memory, of which only the buffers' bytes may be touched."""
+    """The host's own memory, of which only the buffers' bytes may be touched.
+
+    Its views cover the unmapped gaps between buffers too. Only index and slice them: `put`, and anything else
+    that may copy a whole array, would crash the process.
+    """
 
     def __init__(self, buffers: list[Buffer]) -> None:
         self.buffers = buffers

@@ -113,9 +113,7 @@ def store(i: Instruction) -> Op:
             for n, slot in enumerate(sources):
                 value = r[slot]
                 rows[n] = value & mask if type(value) is int else value
-            space.words[width][at:].put(
-                pattern.scatter[width], rows if active == FULL else rows.take(INDICES[active], 1)
-            )
+            space.words[width][at:][pattern.scatter[width]] = rows if active == FULL else rows.take(INDICES[active], 1)
         w.effects += space is not w.local
         if wakes and space.sleepers:
             space.wake(base, pattern)
