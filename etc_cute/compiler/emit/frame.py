@@ -107,7 +107,10 @@ class Frame:
     def _evaluate_wide(self, size: Size) -> Int64:
         if isinstance(size, Binary) and size.op == "*":
             return self._evaluate_wide(size.left) * self._evaluate_wide(size.right)
-        return Int64(Int64(self.evaluate(size)).ir_value())
+        # Through a register, or CuTe folds a constant back into a static, 32-bit stride.
+        return cute.arch.inline_ptx(
+            "mov.b64 {$w0}, {$r0};", write_only_types=[Int64], read_only_args=[Int64(self.evaluate(size))]
+        )
 
     def argument(self, arg: Any) -> Any:
         if isinstance(arg, Operand):

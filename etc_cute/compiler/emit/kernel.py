@@ -32,17 +32,18 @@ def _keep(parameters: Sequence[Any]) -> None:
         cute.arch.inline_ptx("// parameter {$r0}", read_only_args=[parameter])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Megakernel:
     blueprint: Blueprint
 
-    def example_arguments(self) -> tuple[list[Int64], list[Int32], Int32]:
+    def example_arguments(self) -> tuple[list[Int64], list[Int32]]:
         addresses = len(abi.FIXED_PARAMS) + len(self.blueprint.shared.params)
-        return [Int64(0) for _ in range(addresses)], [Int32(0) for _ in self.blueprint.program.dims], Int32(1)
+        return [Int64(0) for _ in range(addresses)], [Int32(1) for _ in range(1 + len(self.blueprint.program.dims))]
 
     @cute.jit
-    def __call__(self, addresses: list[Int64], dims: list[Int32], sms: Int32) -> None:
+    def __call__(self, addresses: list[Int64], numbers: list[Int32]) -> None:
         """Never runs: the runtime launches the kernel itself. This gives the DSL the kernel's signature."""
+        sms, dims = numbers[0], numbers[1:]
         maps = [
             dsl_cuda.create_tensor_map_tiled(addresses[0] + 256 * number, cutlass.Float16, [8], [], [8])
             for number in range(len(self.blueprint.shared.param_maps))
