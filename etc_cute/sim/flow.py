@@ -35,6 +35,15 @@ class Block:
         self.latch = 0
         self.live: tuple[int, ...] = ()  # the registers whose values on entry may yet be read
 
+    def overwritten_on_way_to(self, target: Block) -> tuple[int, ...] | None:
+        """The registers live at `target` that may change on the way there; None if there are other ways."""
+        between = _reverse_postorder([self], lambda block: [s for s in block.successors if s.rank < target.rank])
+        for block in between:
+            if block.rank < self.rank or any(s.rank > target.rank for s in block.successors):
+                return None
+        written = {slot for block in between for i in block.instructions for slot in i.writes}
+        return tuple(slot for slot in target.live if slot in written)
+
     def reaches(self, other: Block) -> bool:
         return other in _reverse_postorder([self], lambda block: block.successors)
 

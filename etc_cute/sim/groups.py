@@ -51,6 +51,7 @@ class Copy:
         warp = self.warp
         for signal in self.on_done:
             warp.machine.report.attribute(signal, warp, self.site, self.marks)
+        del self._read, self._write, self.on_done  # they refer back to the copy
         if type(warp.waiting) is Groups:
             warp.wake()
 

@@ -79,7 +79,9 @@ def lane_value(value: Value, lane: int) -> int:
 def active_values(value: Value, mask: int) -> list[int]:
     if type(value) is int:
         return [value] * mask.bit_count()
-    return (value if mask == FULL else value[INDICES[mask]]).tolist()
+    if mask & mask + 1:
+        return value[INDICES[mask]].tolist()
+    return (value if mask == FULL else value[: mask.bit_length()]).tolist()
 
 
 def from_active(values: list[int], mask: int, dtype: np.dtype) -> Value:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +27,7 @@ MAX_GRID = (2**31 - 1, 65535, 65535)
 MAX_BLOCK = (1024, 1024, 64)
 MAX_THREADS = 1024
 MAX_CTAS_PER_SM = 32
+OBJECTS_PER_COLLECTION = 500_000
 SHARED_BYTES_PER_SM = 228 * 1024
 
 
@@ -82,9 +85,20 @@ def launch(
     arguments = Arguments(program, args, memory, tensor_maps or {})
     machine = Machine(program, geometry, arguments, seed=seed, labels=labels, record=record, progress=progress)
     # Overflow and NaN are ordinary results, and inactive lanes compute with anything.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), _rare_collections():
         machine.run(expire_deadlines)
     return Run(machine.counters, machine.marks or [])
+
+
+@contextlib.contextmanager
+def _rare_collections() -> Iterator[None]:
+    """A run keeps millions of small objects alive, and the collector would walk them again and again."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(OBJECTS_PER_COLLECTION, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _extents(name: str, given: Sequence[int] | int, limits: tuple[int, ...]) -> tuple[int, ...]:

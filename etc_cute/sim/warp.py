@@ -41,7 +41,8 @@ class Path:
     block: Block
     rank: int
     lanes: int
-    values: list[Value]  # of block.live
+    slots: tuple[int, ...]
+    values: list[Value]
     held: object = None  # why it cannot run yet: the meeting that it waits at, or SPINNING
 
 
@@ -133,6 +134,11 @@ class Warp:
         else:
             self._park(target, target.rank if target.rank > origin.rank else target.latch, lanes)
 
+    def skip_ahead(self, target: Block, lanes: int, slots: tuple[int, ...]) -> None:
+        """A quicker `diverge` for a whole warp whose other lanes change only `slots` before they follow."""
+        self.active ^= lanes
+        self.parked.append(Path(target, target.rank, lanes, slots, [self.regs[s] for s in slots] if slots else []))
+
     def gather(self, members: int, meeting: object) -> bool:
         """A gate for an instruction that all of `members` must run together."""
         if members & self.live & ~self.active:
@@ -173,7 +179,7 @@ class Warp:
 
     def _park(self, block: Block, rank: int, lanes: int, held: object = None) -> None:
         r = self.regs
-        self.parked.append(Path(block, rank, lanes, [r[slot] for slot in block.live], held))
+        self.parked.append(Path(block, rank, lanes, block.live, [r[slot] for slot in block.live], held))
 
     def _exit(self, lanes: int) -> None:
         self.live &= ~lanes
@@ -191,6 +197,11 @@ class Warp:
             self._exit(self.active)
             return self._resume() if self.parked else None
         rank = block.rank if block.rank > origin.rank else block.latch
+        path = self.parked[0]
+        if path.rank == rank and not path.slots and not self.passed and len(self.parked) == 1:
+            self.active |= self.parked.pop().lanes
+            self.spin.split = False
+            return block
         meets = False
         for path in self.parked:
             if path.rank < rank and path.held is None:
@@ -210,7 +221,7 @@ class Warp:
         path = min(ready, key=_RANK)
         self.parked.remove(path)
         r = self.regs
-        for slot, value in zip(path.block.live, path.values, strict=True):
+        for slot, value in zip(path.slots, path.values, strict=True):
             r[slot] = value
         self.active = path.lanes
         self._absorb(path.block, path.rank)
@@ -225,7 +236,7 @@ class Warp:
             if self.passed and bool(self.passed & path.lanes) != bool(self.passed & self.active):
                 continue
             self.parked.remove(path)
-            for slot, value in zip(block.live, path.values, strict=True):
+            for slot, value in zip(path.slots, path.values, strict=True):
                 if r[slot] is not value:
                     r[slot] = merge(path.lanes, value, r[slot], bits[slot])
             self.active |= path.lanes

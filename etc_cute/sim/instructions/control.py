@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -50,6 +51,11 @@ def branch(i: Instruction, block: Block) -> Branch | None:
     (p, flip), taken, otherwise = i.guard, None if i.exits else block.successors[0], block.successors[-1]
     promises_uniform = ".uni" in i.statement.opcode
 
+    # Most divergence is a short `if` that one lane runs.
+    near, far = sorted((taken or otherwise, otherwise), key=lambda successor: successor.rank)
+    is_if = block.rank < near.rank < far.rank and not far.ends_lanes
+    changed = functools.cache(lambda: near.overwritten_on_way_to(far) if is_if else None)
+
     def run(w: Warp, r: Registers) -> Block | None:
         lanes = (r[p] ^ flip) & w.active
         if not lanes:
@@ -58,6 +64,9 @@ def branch(i: Instruction, block: Block) -> Branch | None:
             return taken
         if promises_uniform:
             raise Fault("divergence", "the lanes disagree on a .uni branch")
+        if not w.parked and (slots := changed()) is not None:
+            w.skip_ahead(far, lanes if far is taken else w.active ^ lanes, slots)
+            return near
         if otherwise.ends_lanes or (taken is not None and block.rank < taken.rank < otherwise.rank):
             w.diverge(block, otherwise, w.active ^ lanes)
             return taken
