@@ -71,6 +71,9 @@ class Expr:
     def __rmod__(self, other: Size) -> Expr:
         return binary("%", other, self)
 
+    def __truediv__(self, other: Size) -> Expr:
+        raise GraphError(f"`{self}` is an integer: divide it with // or etc.ceil_div")
+
     def __neg__(self) -> Expr:
         return binary("-", 0, self)
 

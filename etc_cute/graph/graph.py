@@ -170,9 +170,8 @@ class Graph:
             raise GraphError(f"args must be a tuple, got {args!r}")
         for number, arg in enumerate(args):
             if not isinstance(arg, Tensor | Expr | int | float):
-                raise GraphError(
-                    f"argument {number} is a {type(arg).__name__}; a tile takes the graph's tensors and numbers"
-                )
+                kind = "torch.Tensor" if isinstance(arg, torch.Tensor) else type(arg).__name__
+                raise GraphError(f"argument {number} is a {kind}; a tile takes the graph's tensors and numbers")
             if isinstance(arg, int) and not -INT_MAX - 1 <= arg <= INT_MAX:
                 raise GraphError(f"argument {number}, {arg}, does not fit in 32 bits")
             if isinstance(arg, Expr):

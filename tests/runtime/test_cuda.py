@@ -210,6 +210,6 @@ def test_the_grid_follows_the_device_and_cannot_exceed_it(gpu, kernel, weights):
 
 def test_a_failed_launch_is_named_and_restores_the_context(gpu, kernel, weights):
     gpu.failing["cuLaunchCooperativeKernel"] = bindings.CUresult.CUDA_ERROR_COOPERATIVE_LAUNCH_TOO_LARGE
-    with pytest.raises(etc.DeviceError, match="cuLaunchCooperativeKernel failed with .*TOO_LARGE"):
+    with pytest.raises(etc.DeviceError, match=r"cuLaunchCooperativeKernel failed with .*TOO_LARGE"):
         kernel.on("cuda", weights)(x=torch.zeros(1, 256, dtype=torch.bfloat16))
     assert gpu.calls[-1][0] == "cuCtxPopCurrent"
