@@ -87,6 +87,7 @@ class Machine:
         return self.now // self.schedule.cycles_per_ns + self.skipped_ns
 
     def set_mark(self, warp: Warp, name: str, values: tuple[int, ...]) -> None:
+        warp.effects += warp.marks.get(name) != values
         warp.marks = {**warp.marks, name: values}
         if self.marks is not None:
             self.marks.append(Mark(self.now, warp.cta.index, warp.index, name, values))

@@ -128,9 +128,10 @@ class History:
             return True
         if _is_pipelined(old, new):
             return True
-        if old.reach and new.reach and old.timeline.warp.cta is timeline.warp.cta:
+        same_cta = old.timeline.warp.cta is timeline.warp.cta
+        if same_cta and old.reach and new.reach:
             return False
-        if old.writes and old.waits is None and old.generic and silent is not None and silent():
+        if same_cta and old.writes and old.waits is None and old.generic and silent is not None and silent():
             return False
         if old.reach and old.writes and new.generic and _was_observed(old, new, observer, page, overlap[1]):
             return False

@@ -187,6 +187,7 @@ def prefetch(i: Instruction) -> Op:
     def run(w: Warp, r: Registers) -> None:
         counters = w.machine.counters
         counters.tma_prefetches += w.active.bit_count()
+        w.effects += 1
         for t in plan(w, r, w.active):
             if t.plan.tensor_pattern is not None:
                 counters.prefetches.bases[t.plan.tensor_pattern].append(t.tensor_base + t.plan.tensor_offset)

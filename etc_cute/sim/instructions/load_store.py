@@ -132,6 +132,7 @@ def prefetch(i: Instruction) -> Op | None:
 
     def run(w: Warp, r: Registers) -> None:
         space, base, pattern = locate(w, r)
+        w.effects += 1
         if space.name == "global":
             lines = {(base + offset) // CACHE_LINE * CACHE_LINE for offset in pattern.distinct}
             w.machine.counters.prefetches.bases[line].extend(address for address in lines if address < space.end)
