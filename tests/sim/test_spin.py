@@ -35,6 +35,16 @@ def test_a_bounded_loop_that_reads_one_address_is_no_deadlock(reads_clock):
     assert per_thread(body, {"flag": ints(1, 1)}, block=64) == [count] * 64
 
 
+@pytest.mark.parametrize("work", ["prefetch.global.L2 [%flag];", "//@mark round %r0"])
+def test_a_loop_that_works_between_polls_does_not_sleep(work):
+    body = f"""{INIT} mov.u32 %r0, 0; setp.eq.u32 %p0, %warp, 0; @%p0 bra again;
+        busy: add.u32 %r0, %r0, 1; setp.lt.u32 %p1, %r0, 5000; @%p1 bra busy;
+        @%leader mbarrier.arrive.shared.b64 _, [smem]; exit;
+        again: {TRY.replace("try", "test")} @%p1 bra over; add.u32 %r0, %r0, 1; {work}
+        setp.lt.u32 %p1, %r0, 40; @%p1 bra again; over:"""
+    assert per_thread(body, {"flag": ints(32)}, block=64)[:32] == [40] * 32
+
+
 def test_try_wait_times_out_for_a_loop_that_has_other_work():
     body = f"""{INIT} mov.u32 %r0, 0;
         again: {TRY} @%p1 bra over; add.u32 %r0, %r0, 1; setp.eq.and.u32 %p2, %r0, 50, %first;

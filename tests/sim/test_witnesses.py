@@ -4,6 +4,10 @@ import pytest
 import torch
 import triton
 import triton.language as tl
+from triton.experimental import gluon
+from triton.experimental.gluon import language as gl
+from triton.experimental.gluon.language.nvidia import blackwell
+from triton.experimental.gluon.language.nvidia.blackwell import mbarrier, tma
 
 from etc_cute import sim
 from tests.sim.triton_kernels import Descriptor, launch
@@ -94,3 +98,159 @@ def test_matmul_through_tensor_maps(mode, tile, specialise):
     assert run.counters.bytes_read_from(a) == a.nbytes * grid[1]
     assert run.counters.bytes_written == c.tensor.nbytes
     assert run.counters.mma_flops == 2 * grid[0] * bm * grid[1] * bn * triton.cdiv(k, bk) * bk
+
+
+@triton.jit
+def gathered_matmul(a, b, c, sources, targets, k, BM: tl.constexpr, BK: tl.constexpr):
+    rows = tl.program_id(0) * BM + tl.arange(0, BM)
+    picked = tl.load(sources + rows)
+    total = tl.zeros((BM, 64), tl.float32)
+    for start in range(0, k, BK):
+        total = tl.dot(a.gather(picked, start), b.load([0, start]).T, total)
+    c.scatter(total.to(c.dtype), tl.load(targets + rows), 0)
+
+
+def test_matmul_with_gathered_and_scattered_rows(mode):
+    a, b, c = torch.randn(50, 192).bfloat16(), torch.randn(64, 192).bfloat16(), output(256, 64, dtype=torch.bfloat16)
+    sources, targets = torch.randint(-3, 54, (256,), dtype=torch.int32), torch.randperm(256).int()
+    args = [Descriptor(a, (1, 64)), Descriptor(b, (64, 64)), Descriptor(c.tensor, (1, 64)), sources, targets, 192]
+    launch(gathered_matmul, 2, args, {"BM": 128, "BK": 64}, uses=["gather4", "scatter4"], memory=[c], **mode)
+    inside = (sources >= 0) & (sources < 50)
+    assert_product(c.tensor[targets], a[sources.clamp(0, 49)] * inside[:, None], b.T)
+
+
+@triton.jit
+def attention(q, k, v, out, length, ROWS: tl.constexpr, DIM: tl.constexpr):
+    rows, dims = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.arange(0, DIM)
+    queries = tl.load(q + rows[:, None] * DIM + dims)
+    top, weight = tl.full((ROWS,), float("-inf"), tl.float32), tl.zeros((ROWS,), tl.float32)
+    total = tl.zeros((ROWS, DIM), tl.float32)
+    for start in range(0, length, 64):
+        scores = tl.dot(queries, k.load([start, 0]).T) * 0.125
+        new_top = tl.maximum(top, tl.max(scores, 1))
+        shares, decay = tl.exp(scores - new_top[:, None]), tl.exp(top - new_top)
+        total = tl.dot(shares.to(tl.float16), v.load([start, 0]), total * decay[:, None])
+        top, weight = new_top, weight * decay + tl.sum(shares, 1)
+    tl.store(out + rows[:, None] * DIM + dims, total / weight[:, None])
+
+
+def test_attention_with_an_operand_in_tmem(mode):
+    q, k, v, out = (
+        torch.randn(128, 64).half(),
+        torch.randn(192, 64).half(),
+        torch.randn(192, 64).half(),
+        output(128, 64),
+    )
+    args = [q, Descriptor(k, (64, 64)), Descriptor(v, (64, 64)), out, 192]
+    launch(attention, 1, args, {"ROWS": 128, "DIM": 64}, uses=["tcgen05.st", "ex2.approx"], **mode)
+    expected = torch.softmax(q.float() @ k.float().T / 8, 1) @ v.float()
+    torch.testing.assert_close(out.tensor, expected, rtol=0, atol=1e-3)
+
+
+@triton.jit
+def column_sums(x, partials, tickets, lock, by_ticket, by_lock, by_atomic, WIDTH: tl.constexpr):
+    part, columns = tl.program_id(0), tl.arange(0, WIDTH)
+    mine = tl.sum(tl.load(x + (part * 16 + tl.arange(0, 16))[:, None] * WIDTH + columns), 0)
+    tl.atomic_add(by_atomic + columns, mine, sem="relaxed")
+    tl.store(partials + part * WIDTH + columns, mine)
+    tl.debug_barrier()
+    if tl.atomic_add(tickets, 1) == 7:
+        tl.store(by_ticket + columns, tl.sum(tl.load(partials + tl.arange(0, 8)[:, None] * WIDTH + columns), 0))
+    while tl.atomic_cas(lock, 0, 1) == 1:
+        pass
+    tl.store(by_lock + columns, tl.load(by_lock + columns) + mine)
+    tl.debug_barrier()
+    tl.atomic_xchg(lock, 0)
+
+
+def test_sums_across_ctas_by_atomics_a_ticket_and_a_lock(mode):
+    x, partials = torch.randn(128, 512), sim.Buffer(torch.empty(8, 512), "partials", unwritten=True)
+    tickets, lock = torch.zeros(1, dtype=torch.int32), torch.zeros(1, dtype=torch.int32)
+    by_ticket, by_lock, by_atomic = output(512), torch.zeros(512), torch.zeros(512)
+    args = [x, partials, tickets, lock, by_ticket, by_lock, by_atomic]
+    launch(column_sums, 8, args, {"WIDTH": 512}, uses=["atom.global", "acq_rel", ".cas"], **mode)
+    for actual in (by_ticket.tensor, by_lock, by_atomic):
+        torch.testing.assert_close(actual, x.sum(0), rtol=1e-4, atol=1e-4)
+
+
+@triton.jit
+def row_statistics(x, normed, running, ordered, best, width, BLOCK: tl.constexpr):
+    at, inside = tl.program_id(0) * width + tl.arange(0, BLOCK), tl.arange(0, BLOCK) < width
+    row = tl.load(x + at, mask=inside, other=0.0)
+    tl.store(normed + at, tl.erf(row * tl.rsqrt(tl.sum(row * row) / width)) + tl.sin(row), mask=inside)
+    tl.store(running + at, tl.cumsum(tl.log(tl.abs(row).to(tl.float64) + 1), 0), mask=inside)
+    tl.store(ordered + at, tl.sort(tl.where(inside, row, float("inf"))), mask=inside)
+    tl.store(best + tl.program_id(0), tl.argmax(row, 0).to(tl.int64))
+
+
+def test_reductions_scans_and_library_mathematics(mode):
+    x = torch.randn(2, 200)
+    outputs = [output(2, 200), output(2, 200, dtype=torch.float64), output(2, 200), output(2, dtype=torch.int64)]
+    launch(row_statistics, 2, [x, *outputs, 200], {"BLOCK": 256}, uses=["shfl.sync", "fma.rn.f64"], **mode)
+    normed = torch.erf(x * x.square().mean(1, keepdim=True).rsqrt()) + x.sin()
+    expected = [normed, (x.abs().double() + 1).log().cumsum(1), x.sort(1).values, x.argmax(1)]
+    torch.testing.assert_close([buffer.tensor for buffer in outputs], expected)
+
+
+@gluon.jit
+def load_stages(weights, rows, weight_stages, row_stages, full, empty, accumulator, done, steps):
+    for step in range(steps):
+        stage = step % 2
+        mbarrier.wait(empty.index(stage), step // 2 % 2 ^ 1)
+        mbarrier.expect(full.index(stage), weights.block_type.nbytes + rows.block_type.nbytes)
+        tma.async_load(weights, [gl.program_id(0), 0, step * 64], full.index(stage), weight_stages.index(stage))
+        tma.async_load(rows, [0, step * 64], full.index(stage), row_stages.index(stage))
+
+
+@gluon.jit
+def multiply_stages(weights, rows, weight_stages, row_stages, full, empty, accumulator, done, steps):
+    for step in range(steps):
+        stage = step % 2
+        mbarrier.wait(full.index(stage), step // 2 % 2)
+        a, b = weight_stages.index(stage).reshape((128, 64)), row_stages.index(stage).permute((1, 0))
+        blackwell.tcgen05_mma(a, b, accumulator, use_acc=step > 0)
+        blackwell.tcgen05_commit(empty.index(stage))
+    blackwell.tcgen05_commit(done)
+
+
+@gluon.jit
+def store_accumulator(out, accumulator, done, SHAPE: gl.constexpr):
+    mbarrier.wait(done, 0)
+    layout: gl.constexpr = accumulator.get_reg_layout(instr_variant=SHAPE)
+    width: gl.constexpr = accumulator.shape[1]
+    rows = gl.program_id(0) * 128 + gl.arange(0, 128, gl.SliceLayout(1, layout))
+    gl.store(
+        out + rows[:, None] * width + gl.arange(0, width, gl.SliceLayout(0, layout))[None, :], accumulator.load(layout)
+    )
+
+
+@gluon.jit
+def expert_matmul(weights, rows, out, steps, N: gl.constexpr, SHAPE: gl.constexpr):
+    weight_stages = gl.allocate_shared_memory(weights.dtype, [2, 1, 128, 64], weights.layout)
+    row_stages = gl.allocate_shared_memory(rows.dtype, [2, N, 64], rows.layout)
+    full = gl.allocate_shared_memory(gl.int64, [2, 1], mbarrier.MBarrierLayout())
+    empty = gl.allocate_shared_memory(gl.int64, [2, 1], mbarrier.MBarrierLayout())
+    done = gl.allocate_shared_memory(gl.int64, [1], mbarrier.MBarrierLayout())
+    for stage in gl.static_range(2):
+        mbarrier.init(full.index(stage), count=1)
+        mbarrier.init(empty.index(stage), count=1)
+    mbarrier.init(done, count=1)
+    accumulator = blackwell.allocate_tensor_memory(gl.float32, [128, N], blackwell.TensorMemoryLayout((128, N), 1))
+    pipeline = (weights, rows, weight_stages, row_stages, full, empty, accumulator, done, steps)
+    gl.warp_specialize(
+        [(store_accumulator, (out, accumulator, done, SHAPE)), (load_stages, pipeline), (multiply_stages, pipeline)],
+        [1, 1],
+        [24, 24],
+    )
+
+
+@pytest.mark.parametrize(("n", "shape"), [(16, "32x32b"), (32, "16x64b"), (32, "16x128b"), (64, "16x256b")])
+def test_warp_specialised_matmul_with_weights_on_m_and_each_tmem_layout(mode, n, shape):
+    weights, rows, out = torch.randn(3, 128, 320).bfloat16(), torch.randn(n - 5, 320).bfloat16(), output(3, 128, n)
+    maps = [
+        Descriptor(tensor, block, gl.NVMMASharedLayout.get_default_for(block, gl.bfloat16))
+        for tensor, block in ((weights, [1, 128, 64]), (rows, [n, 64]))
+    ]
+    uses = ["cp.async.bulk.tensor.3d", f"tcgen05.ld.sync.aligned.{shape}", "setmaxnreg"]
+    launch(expert_matmul, 3, [*maps, out, 5], {"N": n, "SHAPE": shape}, uses=uses, **mode)
+    assert_product(out.tensor, weights, torch.nn.functional.pad(rows.T, (0, 5)))
