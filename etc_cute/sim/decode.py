@@ -142,6 +142,7 @@ class Instruction:
         self.signals = False  # another warp may be waiting for it, so a time slice can end here
         self.targets: list[int] = []  # the statements that it may branch to
         self.exits = False
+        self.precedes_mma = False  # an MMA, with only arithmetic between it and another under the same guard
         self._unused = set(range(len(self.operands)))
 
     def decode(self) -> None:

@@ -75,7 +75,8 @@ def launch(
     """
     if timing:
         raise SimulationError("timing=True is not available: the simulator has no timing model", "unsupported")
-    program = load(ptx, bool(check))
+    with _rare_collections():
+        program = load(ptx, bool(check))
     geometry = _geometry(program, grid, block, shared_bytes, sms)
     if cooperative and math.prod(geometry.grid) > sms * geometry.ctas_per_sm:
         raise SimulationError(

@@ -6,7 +6,7 @@ import functools
 from itertools import pairwise
 
 from etc_cute.sim import instructions
-from etc_cute.sim.check.instrument import checked_branch, checked_guard, checked_op
+from etc_cute.sim.check.instrument import checked_branch, checked_guard, checked_op, find_mma_runs
 from etc_cute.sim.decode import Instruction, Op, Registers, Slots
 from etc_cute.sim.errors import SimulationError
 from etc_cute.sim.flow import Block, find_live_registers, rank_blocks
@@ -99,6 +99,8 @@ class Program:
             i.block = block
         block.gate = first.gate
         block.ends_lanes = first.exits and not first.guard
+        if self.checked:
+            find_mma_runs(block)
         ops = {i: op for i in block.instructions if (op := self._op(i))}
         block.ops = tuple(ops.values())
         block.branch = instructions.branch(last, block)

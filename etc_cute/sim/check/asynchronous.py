@@ -7,7 +7,7 @@ is seen through an mbarrier or a wait, however early it really ran. Unwritten by
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from etc_cute.sim.check.ordering import Phases
 from etc_cute.sim.check.synchronous import SynchronousChecks
 from etc_cute.sim.errors import Fault
 from etc_cute.sim.lanes import FULL, MEMBERS, Array, Memo
-from etc_cute.sim.memory import RANGES, Pattern
-from etc_cute.sim.tensor_core import K_BYTES, Operand, Shape, accumulator_lanes
+from etc_cute.sim.memory import CHUNK, RANGES, Pattern
+from etc_cute.sim.tensor_core import K_BYTES, Operand, Shape, accumulator_lanes, fetch
 from etc_cute.sim.tensor_memory import LANES
 from etc_cute.sim.transfers import Transfer, clear_shared, read_shared, read_tensor, write_shared, write_tensor
 
@@ -37,7 +37,28 @@ _MMA_CELLS: Memo[tuple[int, int], Pattern] = Memo(
 _FRAGMENT_CELLS: Memo[Fragment, Pattern] = Memo(lambda fragment: Pattern(np.unique(fragment.index // TMEM_UNIT), 1))
 
 
+def _union(operands: tuple[Operand, ...]) -> tuple[int, Pattern]:
+    addresses = np.unique(np.concatenate([operand.index.ravel() for operand in operands])) * CHUNK
+    base = int(addresses[0])
+    if len(addresses) * CHUNK == addresses[-1] + CHUNK - base:
+        return base, RANGES[len(addresses) * CHUNK]
+    return base, Pattern(addresses - base, CHUNK)
+
+
+_UNIONS: Memo[tuple[Operand, ...], tuple[int, Pattern]] = Memo(_union, 1 << 11)
+
+
+class _Mmas(NamedTuple):
+    target: tuple[int, Shape, tuple[int, int]]  # the issuing lane, and the accumulator's first lane and column
+    adds: bool
+    a: list[Operand]
+    b: list[Operand]
+    a_column: int | None
+
+
 class WarpChecks(SynchronousChecks):
+    _mmas: _Mmas | None = None
+
     def _unfinished(self, i: Instruction, lanes: int, base: int, pattern: Pattern, writes: bool) -> Access:
         access = Access(self.thread, i, lanes, base, pattern, writes)
         access.generic, access.time = False, NEVER
@@ -183,7 +204,23 @@ class WarpChecks(SynchronousChecks):
     def multiply(
         self, i: Instruction, lane: int, shape: Shape, d: tuple[int, int], a: Operand | int, b: Operand, adds: bool
     ) -> None:
-        (first, column), lanes, stamp = d, 1 << lane, self.thread.next_tensor_operation(lane)
+        """Nothing can tell the MMAs of one unbroken run apart, so they are checked as one."""
+        run = self._mmas
+        if run is not None and adds and not isinstance(a, int) and run.a and run.target == (lane, shape, d):
+            run.a.append(a)
+            run.b.append(b)
+        else:
+            if run is not None:
+                self._check_mmas(i, run)
+            shared, column = ([], a) if isinstance(a, int) else ([a], None)
+            run = _Mmas((lane, shape, d), adds, shared, [b], column)
+        self._mmas = run if i.precedes_mma else None
+        if self._mmas is None:
+            self._check_mmas(i, run)
+
+    def _check_mmas(self, i: Instruction, run: _Mmas) -> None:
+        lane, shape, (first, column) = run.target
+        lanes, stamp = 1 << lane, self.thread.next_tensor_operation(lane)
         shadow, cells, rows = self.cta.shadow, self.cta.tmem_unwritten, accumulator_lanes(shape.m, first)
 
         def touch_tmem(column: int, count: int, writes: bool) -> Access:
@@ -192,20 +229,24 @@ class WarpChecks(SynchronousChecks):
             self._touch_tmem(access)
             return access
 
-        def read_shared_operand(operand: Operand, transposed: bool) -> Array | bool:
-            self.cta.shared.add(self._tensor_access(i, lanes, operand.base, operand.pattern, False, stamp))
-            return shadow.rows_of(operand, transposed)
+        def read_shared_operands(operands: list[Operand], transposed: bool) -> Array | bool:
+            base, pattern = _UNIONS[tuple(operands)]
+            self.cta.shared.add(self._tensor_access(i, lanes, base, pattern, False, stamp))
+            if not shadow.any_near(base, pattern):
+                return False
+            flags = fetch(shadow.chunks, operands)
+            return np.asarray(flags.view(np.uint16).any((0, 1)) if transposed else flags.view(np.uint64).any((0, 2)))
 
         bad_rows: Array | bool
-        if isinstance(a, int):
-            touch_tmem(a, K_BYTES // 4, False)
-            bad_rows = np.asarray(cells[a : a + K_BYTES // 4, rows].any(0))
+        if run.a_column is not None:
+            touch_tmem(run.a_column, K_BYTES // 4, False)
+            bad_rows = np.asarray(cells[run.a_column : run.a_column + K_BYTES // 4, rows].any(0))
         else:
-            bad_rows = read_shared_operand(a, shape.a_transposed)
-        bad_columns = read_shared_operand(b, shape.b_transposed)
+            bad_rows = read_shared_operands(run.a, shape.a_transposed)
+        bad_columns = read_shared_operands(run.b, shape.b_transposed)
         self.cta.in_flight[stamp[0]] = touch_tmem(column, shape.n, True)
         bad = bad_rows if isinstance(bad_columns, bool) else bad_columns[:, None] | bad_rows
-        if not adds:
+        if not run.adds:
             cells[column : column + shape.n, rows] = bad
         elif bad is not False:
             cells[column : column + shape.n, rows] |= bad

@@ -55,8 +55,7 @@ def join(a: Clock, b: Clock | None) -> Clock:
     if a is b or b is None:
         return a
     if len(a) != len(b):
-        size = max(len(a), len(b))
-        a, b = _padded(a, size), _padded(b, size)
+        a, b = (_padded(a, len(b)), b) if len(a) < len(b) else (a, _padded(b, len(a)))
     return np.maximum(a, b)
 
 

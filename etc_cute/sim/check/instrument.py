@@ -33,6 +33,17 @@ def _computes(i: Instruction) -> bool:
     return bool(i.writes) and not i.addresses and i.op is not None
 
 
+def find_mma_runs(block: Block) -> None:
+    last = None
+    for i in block.instructions:
+        if i.name == "tcgen05.mma":
+            if last is not None and last.guard == i.guard:
+                last.precedes_mma = True
+            last = i
+        elif not _computes(i) or (last and last.guard and last.guard[0] in i.writes):
+            last = None
+
+
 def checked_op(i: Instruction) -> Op | None:
     op = i.op
     if fence := _FENCES.get(i.name):

@@ -18,7 +18,6 @@ from etc_cute.sim.memory import GlobalMemory, Pattern, Space, element_bytes
 
 if TYPE_CHECKING:
     from etc_cute.sim.decode import Instruction
-    from etc_cute.sim.tensor_core import Operand
     from etc_cute.sim.warp import Warp
 
 Origin = tuple["Instruction", Callable[[], str]]  # what loaded an unwritten value, and from where
@@ -60,13 +59,6 @@ class Shadow(Space):
 
     def write(self, base: int, pattern: Pattern, flags: Array | int) -> None:
         self.bytes[base - self.origin :].put(pattern.byte_index, flags)
-
-    def rows_of(self, operand: Operand, transposed: bool) -> Array | bool:
-        """Which rows of an MMA's operand have an unwritten element."""
-        if not self.any_near(operand.base, operand.pattern):
-            return False
-        flags = self.chunks.take(operand.index)
-        return np.asarray(flags.view(np.uint16).any(0) if transposed else flags.view(np.uint64).any(1))
 
 
 class GlobalShadows:
