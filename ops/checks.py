@@ -1,4 +1,4 @@
-"""Checks of shapes, dtypes and grids that the built-in tiles share."""
+"""What the built-in tiles share on the host: checks of shapes, dtypes and grids, and regions."""
 
 from __future__ import annotations
 
@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+
+from etc_cute.errors import GraphError
+from etc_cute.graph import Tensor
 
 FLOATS = (torch.bfloat16, torch.float16, torch.float32)
 INDEX_DTYPES = (torch.int32, torch.int64)
@@ -15,7 +18,7 @@ def expect(tensor: Any, shape: Sequence[Any], dtypes: torch.dtype | Sequence[tor
     """A size of None matches any."""
     allowed = [dtypes] if isinstance(dtypes, torch.dtype) else list(dtypes)
     wanted = "[" + ", ".join("*" if size is None else str(size) for size in shape) + "]"
-    if not hasattr(tensor, "shape"):
+    if not isinstance(tensor, Tensor):
         raise ValueError(f"expected a tensor of shape {wanted}, got {tensor!r}")
     if len(tensor.shape) != len(shape) or any(
         b is not None and a != b for a, b in zip(tensor.shape, shape, strict=True)
@@ -36,3 +39,15 @@ def expect_fixed(tensor: Any, axis: int, multiple: int = 1) -> int:
 def expect_grid(grid: tuple[Any, ...], wanted: tuple[Any, ...]) -> None:
     if grid != wanted:
         raise ValueError(f"the grid must be {wanted}, not {grid}")
+
+
+def block_of(index: Any, size: Any) -> slice:
+    """The ``index``-th block of ``size``, for a region."""
+    return slice(index * size, index * size + size)
+
+
+def expect_matrices(op: str, *tensors: Any) -> None:
+    for tensor in tensors:
+        if not isinstance(tensor, Tensor) or tensor.ndim != 2:
+            got = tensor if isinstance(tensor, Tensor) else f"a {type(tensor).__module__}.{type(tensor).__name__}"
+            raise GraphError(f"{op} takes two-dimensional tensors of the graph, got {got}")

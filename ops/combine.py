@@ -9,7 +9,7 @@ from cutlass import Float32, Int32, cute
 
 from etc_cute.device import Task, Tile, load_vector, select, store_vector
 from etc_cute.graph import Size, ceil_div, maximum, minimum
-from etc_cute.ops.checks import FLOATS, INDEX_DTYPES, expect, expect_fixed, expect_grid
+from etc_cute.ops.checks import FLOATS, INDEX_DTYPES, block_of, expect, expect_fixed, expect_grid
 from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
 from etc_cute.ops.routing import is_expert
 
@@ -34,10 +34,6 @@ class Combine(Tile):
     def grid(self, out: Any) -> tuple[Any, ...]:
         return (minimum(ceil_div(out.shape[0], self.tokens_per_task(out)), MAX_TASKS),)
 
-    def tokens_of(self, task: Any, out: Any) -> slice:
-        count = self.tokens_per_task(out)
-        return slice(task * count, minimum((task + 1) * count, out.shape[0]))
-
     def check(self, grid: tuple[Any, ...], results: Any, ids: Any, weights: Any, out: Any, count: Any) -> None:
         expect(out, (None, None), FLOATS)
         expect(ids, (out.shape[0], None), INDEX_DTYPES)
@@ -47,8 +43,12 @@ class Combine(Tile):
             raise ValueError(f"the last argument must be {self.tokens_per_task(out)}, not {count}")
         expect_grid(grid, self.grid(out))
 
+    def reads(self, coord: tuple[Any, ...], results: Any, ids: Any, weights: Any, out: Any, count: Any) -> list[Any]:
+        tokens = block_of(coord[0], count)
+        return [results.parts(self.experts)[ids[tokens]], ids[tokens], weights[tokens]]
+
     def writes(self, coord: tuple[Any, ...], results: Any, ids: Any, weights: Any, out: Any, count: Any) -> list[Any]:
-        return [out[self.tokens_of(coord[0], out)]]
+        return [out[block_of(coord[0], count)]]
 
     @cute.jit
     def compute(

@@ -8,11 +8,11 @@ import cutlass
 import torch
 from cutlass import Int32, cute
 
-from etc_cute.device import Box, Task, Tile, select
+from etc_cute.device import WARP_SIZE, Box, Task, Tile, select
 from etc_cute.graph import ceil_div, maximum, minimum
 from etc_cute.ops import topk
 from etc_cute.ops.checks import expect, expect_grid
-from etc_cute.ops.experts import GATED_FEATURES, gate_up_box
+from etc_cute.ops.gated import GATED_FEATURES, gate_up_box
 from etc_cute.ops.mainloop import BLOCK_K, OPERAND_DTYPES
 
 # With more tokens, routing them all in every CTA takes longer than waiting for `Route`.
@@ -47,6 +47,9 @@ class EarlyExperts(Tile):
     def boxes(self, logits: Any, gate_up: Any) -> dict[str, Box]:
         return {"weights": gate_up_box(gate_up)}
 
+    def reads(self, coord: tuple[Any, ...], logits: Any, gate_up: Any) -> list[Any]:
+        return [logits[:, :FEW_TOKENS]]
+
     def writes(self, coord: tuple[Any, ...], *args: Any) -> list[Any]:
         return []
 
@@ -54,7 +57,7 @@ class EarlyExperts(Tile):
     def compute(self, task: Task, logits: cute.Tensor, gate_up: cute.Tensor) -> None:
         tokens, (experts, _, hidden) = logits.shape[1], gate_up.shape
         sChosen = task.shared(Int32, FEW_TOKENS * self.top_k)
-        for token in cutlass.range(task.warp, tokens, task.threads // topk.WARP_SIZE, unroll=1):
+        for token in cutlass.range(task.warp, tokens, task.threads // WARP_SIZE, unroll=1):
             choice = topk.choose(topk.read_logits(logits, token, task.lane, experts), task.lane, experts, self.top_k)
             if task.lane < self.top_k:
                 sChosen[token * self.top_k + task.lane] = choice.expert
@@ -70,8 +73,7 @@ class EarlyExperts(Tile):
     def _nth_chosen(self, task: Task, sChosen: cute.Tensor, pairs: Int32, experts: int) -> Int32:
         """In order of id, as the grouped GEMMs take them; ``experts`` if fewer were chosen."""
         own = [
-            sChosen[cutlass.min(first + task.lane, pairs - 1)]
-            for first in range(0, FEW_TOKENS * self.top_k, topk.WARP_SIZE)
+            sChosen[cutlass.min(first + task.lane, pairs - 1)] for first in range(0, FEW_TOKENS * self.top_k, WARP_SIZE)
         ]
         expert = Int32(-1)
         for _ in cutlass.range(task.coord[0] + 1, unroll=1):

@@ -6,16 +6,16 @@ tile at position ``p`` along that axis owns the rows from ``256 * p`` of the act
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import cutlass
 import torch
-from cutlass import Float32, Int32, cute
+from cutlass import Int32, cute
 
-from etc_cute.device import Box, Stage, Task, divide, store_vector
+from etc_cute.device import WARP_SIZE, Box, Stage, Task, divide, store_vector
 from etc_cute.graph import Ragged, Size, ceil_div, minimum, ragged
 from etc_cute.ops.checks import expect, expect_fixed
+from etc_cute.ops.gated import GATED_FEATURES, gate_up_box, swiglu
 from etc_cute.ops.mainloop import (
     BLOCK_FEATURES,
     BLOCK_K,
@@ -28,9 +28,7 @@ from etc_cute.ops.mainloop import (
     Mainloop,
     row_boxes,
 )
-from etc_cute.ops.topk import WARP_SIZE
 
-GATED_FEATURES = BLOCK_FEATURES // 2
 GATHER_ROWS = 4
 ROWS_PER_WARP_GATHER = GATHER_ROWS * WARP_SIZE
 
@@ -42,20 +40,6 @@ def expert_tiles(counts: Any, pairs: Size) -> Ragged:
 
 def activation_shape(tiles: Ragged, intermediate: int) -> tuple[Size, int]:
     return tiles.max * MAX_ROWS, intermediate
-
-
-def gate_up_box(gate_up: Any) -> Box:
-    """64 gate rows and the 64 up rows that go with them, in one load."""
-    experts, rows, hidden = gate_up.shape
-    return Box(gate_up, (2, GATED_FEATURES, BLOCK_K), view=(2 * experts, rows // 2, hidden), weight=True)
-
-
-def swiglu(gate: cute.TensorSSA, up: cute.TensorSSA) -> cute.TensorSSA:
-    denominator = 1.0 + cute.math.exp2(gate * -math.log2(math.e), fastmath=True)
-    sigmoid = cute.make_rmem_tensor(VECTOR, Float32)
-    for number in range(VECTOR):
-        sigmoid[number] = cute.arch.rcp_approx(denominator[number])
-    return gate * sigmoid.load() * up
 
 
 class _Grouped(Mainloop):
@@ -94,8 +78,11 @@ class GateUp(_Grouped):
     def boxes(self, x: Any, gate_up: Any, members: Any, activations: Any) -> dict[str, Box]:
         return {"weights": gate_up_box(gate_up), "token": Box(x, (1, BLOCK_K))}
 
+    def reads(self, coord: tuple[Any, ...], x: Any, gate_up: Any, members: Any, activations: Any) -> list[Any]:
+        return [x, gate_up[coord[0]], members[coord[0]]]
+
     def writes(self, coord: tuple[Any, ...], x: Any, gate_up: Any, members: Any, activations: Any) -> list[Any]:
-        return [activations]
+        return [activations.parts(members.shape[0])[coord[0]]]
 
     def load_weights(self, task: Task, stage: Stage, *args: Any) -> None:
         expert, _, block = task.coord
@@ -144,8 +131,11 @@ class Down(_Grouped):
     def boxes(self, activations: Any, down: Any, members: Any, results: Any) -> dict[str, Box]:
         return {"weights": Box(down, (1, BLOCK_FEATURES, BLOCK_K), weight=True), **row_boxes(activations)}
 
+    def reads(self, coord: tuple[Any, ...], activations: Any, down: Any, members: Any, results: Any) -> list[Any]:
+        return [activations.parts(members.shape[0])[coord[0]], down[coord[0]], members[coord[0]]]
+
     def writes(self, coord: tuple[Any, ...], activations: Any, down: Any, members: Any, results: Any) -> list[Any]:
-        return [results]
+        return [results.parts(members.shape[0])[coord[0]]]
 
     def load_weights(self, task: Task, stage: Stage, *args: Any) -> None:
         expert, _, block = task.coord

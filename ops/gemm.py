@@ -11,8 +11,8 @@ from cutlass import Int32, cute
 
 from etc_cute.device import Box, Stage, Task, store_vector
 from etc_cute.errors import GraphError
-from etc_cute.graph import ceil_div, minimum
-from etc_cute.ops.checks import FLOATS, expect, expect_fixed, expect_grid
+from etc_cute.graph import Tensor, ceil_div
+from etc_cute.ops.checks import FLOATS, block_of, expect, expect_fixed, expect_grid
 from etc_cute.ops.mainloop import (
     BLOCK_FEATURES,
     BLOCK_K,
@@ -49,8 +49,11 @@ class DenseMainloop(Mainloop):
     def boxes(self, x: Any, w: Any, *rest: Any) -> dict[str, Box]:
         return {"weights": Box(w, (BLOCK_FEATURES, BLOCK_K), weight=True), **row_boxes(x)}
 
-    def rows_of(self, coord: tuple[Any, ...], x: Any) -> slice:
-        return slice(coord[0] * self.block_rows, minimum((coord[0] + 1) * self.block_rows, x.shape[0]))
+    def rows_of(self, coord: tuple[Any, ...]) -> slice:
+        return block_of(coord[0], self.block_rows)
+
+    def features_of(self, coord: tuple[Any, ...]) -> slice:
+        return block_of(coord[1], BLOCK_FEATURES // self.halves)
 
     def k_blocks(self, depth: int) -> int:
         return -(-depth // BLOCK_K)
@@ -76,7 +79,7 @@ class Gemm(DenseMainloop):
     """``out = x @ w.T``, for the arguments ``(x, w, out, *extra)`` on the grid ``self.grid(x, w)``.
 
     ``epilogue(values, row, column, *extra)`` maps 8 fp32 results, from ``out[row, column]`` on, to
-    what is stored there.
+    what is stored there. It may read an ``extra`` tensor of ``out``'s shape at those same places only.
     """
 
     def __init__(self, epilogue: Callable[..., cute.TensorSSA] | None = None, block_rows: int = 128) -> None:
@@ -87,9 +90,13 @@ class Gemm(DenseMainloop):
         self.check_operands(grid, x, w)
         expect(out, (x.shape[0], expect_fixed(w, 0, VECTOR)), FLOATS)
 
+    def reads(self, coord: tuple[Any, ...], x: Any, w: Any, out: Any, *extra: Any) -> list[Any]:
+        rows, features = self.rows_of(coord), self.features_of(coord)
+        tensors = [each for each in extra if isinstance(each, Tensor)]
+        return [x[rows], w[features], *(each[rows, features] if each.shape == out.shape else each for each in tensors)]
+
     def writes(self, coord: tuple[Any, ...], x: Any, w: Any, out: Any, *extra: Any) -> list[Any]:
-        first = coord[1] * BLOCK_FEATURES
-        return [out[self.rows_of(coord, x), first : minimum(first + BLOCK_FEATURES, out.shape[1])]]
+        return [out[self.rows_of(coord), self.features_of(coord)]]
 
     @cute.jit
     def store(
@@ -123,9 +130,12 @@ class SplitKGemm(DenseMainloop):
         self.check_operands(grid, x, w)
         expect(partial, self.partial_shape(x, w), torch.float32)
 
+    def reads(self, coord: tuple[Any, ...], x: Any, w: Any, partial: Any) -> list[Any]:
+        depth = block_of(coord[2], self.k_blocks(x.shape[1]) * BLOCK_K)
+        return [x[self.rows_of(coord), depth], w[self.features_of(coord), depth]]
+
     def writes(self, coord: tuple[Any, ...], x: Any, w: Any, partial: Any) -> list[Any]:
-        first = coord[1] * BLOCK_FEATURES
-        return [partial[coord[2], self.rows_of(coord, x), first : minimum(first + BLOCK_FEATURES, partial.shape[2])]]
+        return [partial[coord[2], self.rows_of(coord), self.features_of(coord)]]
 
     def k_blocks(self, depth: int) -> int:
         # The last split may run past the end, where TMA gives zeros.

@@ -13,12 +13,12 @@ import cutlass
 import torch
 from cutlass import Int32, Int64, cute
 
-from etc_cute.device import Task, Tile, divide
-from etc_cute.graph import ceil_div, minimum
+from etc_cute.device import WARP_SIZE, Task, Tile, divide
+from etc_cute.graph import ceil_div
 from etc_cute.ops import topk
-from etc_cute.ops.checks import INDEX_DTYPES, expect, expect_fixed, expect_grid
+from etc_cute.ops.checks import INDEX_DTYPES, block_of, expect, expect_fixed, expect_grid
 
-TOKENS_PER_TASK = Task.threads // topk.WARP_SIZE
+TOKENS_PER_TASK = Task.threads // WARP_SIZE
 
 
 def _join(pair: Int32, expert: Int32, counts: cute.Tensor, members: cute.Tensor) -> None:
@@ -57,8 +57,11 @@ class Route(Tile):
             raise ValueError(f"cannot choose {top_k} (at most {topk.MAX_TOP_K}) of {experts} experts from {logits}")
         expect_grid(grid, self.grid(ids))
 
+    def reads(self, coord: tuple[Any, ...], logits: Any, *rest: Any) -> list[Any]:
+        return [logits[:, block_of(coord[0], TOKENS_PER_TASK)]]
+
     def writes(self, coord: tuple[Any, ...], logits: Any, ids: Any, weights: Any, *groups: Any) -> list[Any]:
-        tokens = slice(coord[0] * TOKENS_PER_TASK, minimum((coord[0] + 1) * TOKENS_PER_TASK, ids.shape[0]))
+        tokens = block_of(coord[0], TOKENS_PER_TASK)
         return [ids[tokens], weights[tokens], *groups]
 
     @cute.jit
@@ -94,6 +97,10 @@ class GroupTokens(Tile):
         # Nothing stops a caller from naming one expert in every pair.
         _check_groups(counts, members, ids.shape[0] * expect_fixed(ids, 1))
         expect_grid(grid, self.grid(ids))
+
+    def reads(self, coord: tuple[Any, ...], ids: Any, *groups: Any) -> list[Any]:
+        first, top_k = coord[0] * Task.threads, ids.shape[1]
+        return [ids[first // top_k : ceil_div(first + Task.threads, top_k)]]
 
     def writes(self, coord: tuple[Any, ...], ids: Any, *groups: Any) -> list[Any]:
         return list(groups)

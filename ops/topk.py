@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import cutlass
 from cutlass import Float32, Int32, cute
 
-from etc_cute.device import select
+from etc_cute.device import WARP_SIZE, select
 
-WARP_SIZE = 32
 # Lane r keeps the r-th choice.
 MAX_TOP_K = WARP_SIZE
 _TAKEN = -(2**31)

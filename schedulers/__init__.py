@@ -4,12 +4,20 @@ from collections.abc import Callable
 
 from etc_cute.device import Scheduler
 from etc_cute.errors import ArgumentError
+from etc_cute.schedulers.dynamic import Dynamic
+from etc_cute.schedulers.hybrid import Hybrid
 from etc_cute.schedulers.prefetch import WeightPrefetch
 from etc_cute.schedulers.static import Static
+from etc_cute.schedulers.unfused import Unfused
 
-__all__ = ["Static", "WeightPrefetch", "resolve"]
+__all__ = ["Dynamic", "Hybrid", "Static", "Unfused", "WeightPrefetch", "resolve"]
 
-_BY_NAME: dict[str, Callable[[], Scheduler]] = {"static": Static}
+_BY_NAME: dict[str, Callable[[], Scheduler]] = {
+    "static": Static,
+    "dynamic": Dynamic,
+    "hybrid": Hybrid,
+    "unfused": Unfused,
+}
 
 
 def resolve(scheduler: Scheduler | str) -> Scheduler:

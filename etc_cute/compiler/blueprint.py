@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from etc_cute.compiler.audit import audit_edges
+from etc_cute.compiler.groups import find_groups
 from etc_cute.compiler.lower import lower
 from etc_cute.compiler.memory import SECTOR_BYTES, MemoryPlan, plan_memory, round_up
+from etc_cute.compiler.outline import outline
 from etc_cute.compiler.program import Program
 from etc_cute.compiler.share import Shared, share_code
 from etc_cute.device.layout import (
@@ -17,11 +20,13 @@ from etc_cute.device.layout import (
     SharedLayout,
     lay_out_shared,
 )
-from etc_cute.device.scheduler import CallInfo, Plan, Scheduler
-from etc_cute.device.tile import loads
+from etc_cute.device.scheduler import Plan, Scheduler
+from etc_cute.device.tile import defines, loads
 from etc_cute.errors import CompileError
 from etc_cute.graph.call import Call
 from etc_cute.graph.graph import Graph
+
+MAX_PLAN_WORDS = 2**27
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,20 +46,35 @@ class Blueprint:
         return [self.program.steps[step].call for step in self.shared.steps_of_body(body)]
 
     @property
+    def compute_takes_stages(self) -> bool:
+        return any(loads(body.tile) and not defines(body.tile, "mma") for body in self.shared.bodies)
+
+    @property
     def has_stages(self) -> bool:
         return "stages" in self.layout.regions
 
 
 def make_blueprint(graph: Graph, scheduler: Scheduler) -> Blueprint:
-    program = lower(graph)
+    program = find_groups(lower(graph))
+    audit_edges(program)
     memory = plan_memory(program)
     shared = share_code(program, memory)
-    plan = scheduler.plan([CallInfo(step.call.name, step.call.grid.max_tasks) for step in program.steps])
+    plan = scheduler.plan(outline(program))
+    _check_plan(plan, scheduler)
     rows_end = shared.rows_offset + len(shared.rows) * shared.row_words * 8
     tables, _ = _pack({name: len(table) for name, table in plan.tables.items()}, rows_end)
     state, state_bytes = _pack(plan.state, memory.state_bytes)
     layout = _lay_out(program, scheduler)
     return Blueprint(program, memory, shared, layout, scheduler, plan, tables, state, state_bytes)
+
+
+def _check_plan(plan: Plan, scheduler: Scheduler) -> None:
+    name = type(scheduler).__name__
+    if not isinstance(plan, Plan):
+        raise CompileError(f"{name}.plan must return a Plan, not {type(plan).__name__}")
+    words = sum(plan.state.values()) + sum(map(len, plan.tables.values()))
+    if words > MAX_PLAN_WORDS:
+        raise CompileError(f"the scheduler {name} needs {words} words for this graph; the limit is {MAX_PLAN_WORDS}")
 
 
 def _pack(words: Mapping[str, int], start: int) -> tuple[dict[str, Region], int]:

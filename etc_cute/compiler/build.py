@@ -14,7 +14,7 @@ from cutlass import cute
 from etc_cute import abi
 from etc_cute.compiler.artifact import ARCHITECTURES, Artifact, CallName, Resources, TensorSpec
 from etc_cute.compiler.blueprint import Blueprint, make_blueprint
-from etc_cute.compiler.emit.blame import describe, find_compile_error
+from etc_cute.compiler.emit.blame import describe, find_compile_error, find_culprit
 from etc_cute.compiler.emit.kernel import Megakernel
 from etc_cute.device.scheduler import Scheduler
 from etc_cute.errors import CompileError
@@ -81,7 +81,8 @@ def _compile(blueprint: Blueprint, arch: str) -> tuple[str, bytes, Resources]:
         except Exception as error:
             if ours := find_compile_error(error):
                 raise ours from ours.__cause__
-            raise CompileError(f"the CuTe DSL could not compile the kernel: {describe(error)}") from error
+            culprit = find_culprit(error, [step.call for step in blueprint.program.steps])
+            raise CompileError(f"{culprit}: {describe(error)}") from error
         return compiled.__ptx__, compiled.__cubin__, _read_resources(log.read_text(), blueprint)
 
 

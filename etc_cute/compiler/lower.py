@@ -16,8 +16,8 @@ from etc_cute.graph.edges import Edge
 from etc_cute.graph.expr import ZERO, Element, Expr, Load, find
 from etc_cute.graph.function import DeviceFunction
 from etc_cute.graph.graph import Graph
-from etc_cute.graph.order import notifiers, sort_calls
-from etc_cute.graph.tensors import Event, Kind, Tensor
+from etc_cute.graph.order import notifiers
+from etc_cute.graph.tensors import Event, Kind, Tensor, unused_name
 
 
 class Census(DeviceFunction):
@@ -32,14 +32,14 @@ def lower(graph: Graph) -> Program:
 class _Lowering:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self.calls = sort_calls(graph.calls)
+        tensors, self.calls = graph.resolve()
         self.position = {call: number for number, call in enumerate(self.calls)}
         self.sources = notifiers(self.calls)
         self.users: dict[Tensor, list[Call]] = defaultdict(list)
         for call in self.calls:
             for tensor in dict.fromkeys(call.tensors):
                 self.users[tensor].append(call)
-        self.tensors = dict(graph.tensors)
+        self.tensors = {tensor.name: tensor for tensor in tensors}
         self.finished: dict[Call, Event] = {}
         self.counts: dict[Event, Expr] = {}
         # The calls that must have finished before an event's count can be worked out.
@@ -70,7 +70,7 @@ class _Lowering:
                 continue
             tally = tally or self._new_event(f"{event.name}.count", event.shape)
             name = f"{producer.name}.count({event.name})"
-            census = replace(producer, name=name, tile=Census(), args=(), boxes={}, in_edges=(), out_edges=())
+            census = Call(name, producer.site, Census(), producer.grid, (), {}, (), (), (), (), derives_edges=False)
             writers = self._writers(_tensors_read(*edge.index), producer, may_be_itself=True)
             self.censuses[producer].append((census, Edge(tally, edge.index), writers))
             self.count_needs[event].append(census)
@@ -98,8 +98,7 @@ class _Lowering:
         return found
 
     def _new_event(self, name: str, shape: tuple[Expr | int, ...]) -> Event:
-        while name in self.tensors:
-            name += "'"
+        name = unused_name(name, self.tensors)
         event = self.tensors[name] = Event(name, shape, torch.int32, Kind.EVENT)
         return event
 
@@ -108,7 +107,8 @@ class _Lowering:
         waits: list[Wait] = []
         for call in calls:
             if call not in self.finished:
-                own = [e.event for e in call.out_edges if not e.index and len(self.sources[e.event]) == 1]
+                whole = [edge.event for edge in call.out_edges if not edge.index]
+                own = [event for event in whole if len(self.sources[event]) == 1 and event not in call.inner_events]
                 self.finished[call] = own[0] if own else self._new_event(f"{call.name}.finished", ())
             edge = Edge(self.finished[call], ())
             count = notify_count(call.grid, edge)
@@ -123,8 +123,17 @@ class _Lowering:
         setup = self._setup(call)
         prelude = tuple(wait for wait in self._finish_waits(needs) if wait not in setup)
         covered = {wait.edge for wait in setup + prelude}
-        waits = tuple(Wait(edge, self.counts[edge.event]) for edge in call.in_edges if edge not in covered)
-        return Links(setup, prelude, waits, tallies, call.out_edges)
+        waits = [Wait(edge, self.counts[edge.event]) for edge in call.in_edges]
+        inner = call.inner_events
+        return Links(
+            setup,
+            prelude,
+            waits=tuple(wait for wait in waits if wait.edge.event not in inner and wait.edge not in covered),
+            tallies=tallies,
+            notifies=tuple(edge for edge in call.out_edges if edge.event not in inner),
+            inner_waits=tuple(wait for wait in waits if wait.edge.event in inner),
+            inner_notifies=tuple(edge for edge in call.out_edges if edge.event in inner),
+        )
 
     def _step(self, call: Call) -> Step:
         needs = []
@@ -132,7 +141,9 @@ class _Lowering:
             needs += self._writers(_tensors_read(*edge.index), call) + self.count_needs[edge.event]
         for edge in call.out_edges:
             needs += self._writers(_tensors_read(*edge.index), call, may_be_itself=True)
-        return Step(call, self._links(call, [need for need in needs if need is not call]))
+        return Step(
+            call, self._links(call, [need for need in needs if need is not call]), writes_own_index=call in needs
+        )
 
     def _census_step(self, census: Call, tally: Edge, writers: list[Call]) -> Step:
         return Step(census, self._links(census, writers, (tally,)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from etc_cute.graph.call import Call
 from etc_cute.graph.edges import Edge
@@ -22,6 +23,34 @@ class Wait:
 
 
 @dataclass(frozen=True)
+class StepNumber:
+    value: int
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A call's tasks, split by the element that they wait for in ``waits``.
+
+    A group is ``runs`` runs of ``length`` tasks, ``stride`` apart, from ``first`` on; these are expressions of
+    the element. On a ragged grid a group is a segment, with ``length`` tasks for each of its offsets.
+    """
+
+    waits: tuple[Wait, ...]
+    first: Expr
+    length: Expr
+    runs: Expr
+    stride: Expr
+
+
+@dataclass(frozen=True)
+class Feed:
+    """A notifying edge that counts toward the groups of a later step."""
+
+    consumer: Any
+    edge: Edge
+
+
+@dataclass(frozen=True)
 class Links:
     """What surrounds each task of a call, in the order in which it happens."""
 
@@ -33,6 +62,15 @@ class Links:
     # Counts taken for other tasks' waits; the notifies publish them.
     tallies: tuple[Edge, ...]
     notifies: tuple[Edge, ...]
+    # What the tile does in its own body.
+    inner_waits: tuple[Wait, ...]
+    inner_notifies: tuple[Edge, ...]
+    groups: Groups | None = None
+    feeds: tuple[Feed, ...] = ()
+
+    @property
+    def every_notify(self) -> tuple[Edge, ...]:
+        return self.notifies + self.inner_notifies
 
     @property
     def every_wait(self) -> tuple[Wait, ...]:
@@ -43,12 +81,16 @@ class Links:
 class Step:
     call: Call
     links: Links
+    # Whether the call writes a tensor that its own out-edges read.
+    writes_own_index: bool = False
 
     def __str__(self) -> str:
         call, links = self.call, self.links
         args = ", ".join(arg.name if isinstance(arg, Tensor) else str(arg) for arg in call.args)
         lines = [f"{call.name}{call.grid}({args})"]
         lines += [f"  wait {wait}" for wait in links.every_wait]
+        lines += [f"  inside, wait {wait}" for wait in links.inner_waits]
+        lines += [f"  inside, notify {edge}" for edge in links.inner_notifies]
         lines += [f"  count {edge}" for edge in links.tallies]
         lines += [f"  notify {edge}" for edge in links.notifies]
         return "\n".join(lines)

@@ -11,12 +11,11 @@ import torch
 
 from etc_cute.abi import TENSOR_MAP_BYTES
 from etc_cute.compiler.memory import MemoryPlan
-from etc_cute.compiler.program import Links, Program, Step
-from etc_cute.graph.call import Call
-from etc_cute.graph.expr import Size, as_size, product
+from etc_cute.compiler.program import Links, Program, Step, StepNumber
+from etc_cute.graph.expr import Expr, Size, as_size, product
 from etc_cute.graph.function import Box, DeviceFunction
 from etc_cute.graph.grid import Grid
-from etc_cute.graph.tensors import Kind, Tensor
+from etc_cute.graph.tensors import Event, Kind, Tensor
 
 # An address in the table is an offset, with the number of its base in the top byte.
 BASE_SHIFT = 56
@@ -51,6 +50,14 @@ class Number:
     """Stands for an integer argument in ``column`` of the call's row."""
 
     column: int
+
+
+@dataclass(frozen=True)
+class EventOperand:
+    """An event among a tile's arguments. The call waits for it if it has a ``count``, and else notifies it."""
+
+    event: Operand
+    count: Expr | None
 
 
 @dataclass(frozen=True)
@@ -159,15 +166,16 @@ class _Table:
 
     def add(self, step: Step) -> None:
         self.rows.append([0])
-        body = _number(self.bodies, self._body(step.call))
+        body = _number(self.bodies, self._body(step))
         grid, links = self._abstract((step.call.grid, step.links), {})
         self.rows[-1][0] = _number(self.wirings, Wiring(body, grid, links))
 
-    def _body(self, call: Call) -> Body:
+    def _body(self, step: Step) -> Body:
+        call = step.call
         return Body(
             tile_key=_tile_key(call.tile),
             tile=call.tile,
-            args=tuple(map(self._argument, call.args)),
+            args=tuple(self._argument(arg, step.links) for arg in call.args),
             maps=tuple(self._map(name, box) for name, box in call.boxes.items()),
             rank=len(call.grid.coords),
             ragged=call.grid.ragged is not None,
@@ -177,7 +185,10 @@ class _Table:
         self.rows[-1].append(base << BASE_SHIFT | value if base else value)
         return len(self.rows[-1]) - 1
 
-    def _argument(self, arg: Any) -> Any:
+    def _argument(self, arg: Any, links: Links) -> Any:
+        if isinstance(arg, Event):
+            count = next((wait.count for wait in links.inner_waits if wait.edge.event is arg), None)
+            return EventOperand(self._operand(arg), self._abstract(count, {}))
         if isinstance(arg, Tensor):
             return self._operand(arg)
         return Number(self._cell(int(arg))) if isinstance(arg, int) else arg
@@ -209,6 +220,8 @@ class _Table:
             if value not in seen:
                 seen[value] = self._operand(value)
             return seen[value]
+        if isinstance(value, StepNumber):
+            return Number(self._cell(value.value))
         if isinstance(value, tuple):
             return tuple(self._abstract(item, seen) for item in value)
         if is_dataclass(value) and not isinstance(value, type):

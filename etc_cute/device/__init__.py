@@ -1,25 +1,32 @@
 """What the authors of tiles and schedulers program against."""
 
+from etc_cute.abi import WARP_SIZE
 from etc_cute.device.accumulator import Accumulator
-from etc_cute.device.scheduler import CallInfo, Plan, Scheduler, Worker
+from etc_cute.device.scheduler import CallInfo, Outline, Plan, Scheduler, Submitted, TaskSet, Worker
 from etc_cute.device.stages import Stage, Stages
 from etc_cute.device.tile import Task, Tile
-from etc_cute.device.values import divide, load_vector, select, store_vector
+from etc_cute.device.values import divide, load_vector, mark, select, store_vector, warp_prefix_sum
 from etc_cute.graph.function import Box
 
 __all__ = [
+    "WARP_SIZE",
     "Accumulator",
     "Box",
     "CallInfo",
+    "Outline",
     "Plan",
     "Scheduler",
     "Stage",
     "Stages",
+    "Submitted",
     "Task",
+    "TaskSet",
     "Tile",
     "Worker",
     "divide",
     "load_vector",
+    "mark",
     "select",
     "store_vector",
+    "warp_prefix_sum",
 ]

@@ -17,7 +17,7 @@ from cutlass.experimental import primitives
 from etc_cute.device.layout import STAGE_ALIGNMENT, STAGE_SLOTS
 from etc_cute.device.tma import GATHER_ROWS, TensorMap, evict_first_policy
 from etc_cute.device.values import Variable, elected, select, shared_pointer
-from etc_cute.device.warp import Warp
+from etc_cute.device.warp import Warp, sync_compute
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,8 @@ class Stage:
     _sequence: Int32
     _expected: Variable | None = None
     _weights_only: bool = False
+    # Such a stage has no shared memory: its loads go as far as L2.
+    _in_l2: bool = False
 
     @property
     def _slot(self) -> Int32:
@@ -109,27 +111,27 @@ class Stage:
         )
 
     def _copy(self, source: TensorMap, coord: Any, offset: Any, lanes: Any, once: bool, size: int, mode: Any) -> None:
-        if self._expected is None:
+        if self._expected is None and not self._in_l2:
             raise ValueError("only load() and load_weights() can load into a stage")
         if self._weights_only and not source.weight:
             raise ValueError(
                 f"load_weights runs before the task's events, so the box {source.name!r} must be weight=True"
             )
-        self._expected.add(size if lanes is None else size * lanes)
+        if self._expected is not None:
+            self._expected.add(size if lanes is None else size * lanes)
         issues = elected() if lanes is None else self._warp.lane < lanes
         self._issue(issues, source, coord, self.address + offset, evict_first_policy() if once else None, mode)
 
     @cute.jit
     def _issue(self, issues: Any, source: TensorMap, coord: Any, address: Int32, policy: Any, mode: Any) -> None:
         if issues:
-            primitives.cp_async_bulk_tensor_shared_cta_global(
-                shared_pointer(cutlass.Uint8, address, 128),
-                source.pointer,
-                coord,
-                self._barrier("stage full"),
-                l2_cache_hint=policy,
-                mode=mode,
-            )
+            if cutlass.const_expr(self._in_l2):
+                primitives.cp_async_bulk_tensor_prefetch(source.pointer, coord, [], mode=mode)
+            else:
+                target, full = shared_pointer(cutlass.Uint8, address, 128), self._barrier("stage full")
+                primitives.cp_async_bulk_tensor_shared_cta_global(
+                    target, source.pointer, coord, full, l2_cache_hint=policy, mode=mode
+                )
 
 
 @dataclass(frozen=True)
@@ -183,8 +185,33 @@ class StageCursor:
         if elected():
             primitives.tcgen05_commit(stage._barrier("stage empty"))
 
-    def release(self, stage: Stage) -> None:
-        cute.arch.mbarrier_arrive(stage._barrier("stage empty"))
+
+@dataclass(frozen=True)
+class StageReader:
+    """Compute's side of one task, for a tile with no ``mma``. It holds one stage at a time."""
+
+    cursor: StageCursor
+    stages: Stages
+    taken: Variable
+
+    @cute.jit
+    def _release(self) -> None:
+        if self.taken.get() > 0:
+            sync_compute()
+            if self.cursor.warp.thread == 0:
+                self.cursor.warp.arrive("stage empty", (self.cursor.sequence.get() - 1) & (STAGE_SLOTS - 1))
+
+    def next(self) -> Stage:
+        self._release()
+        stage = self.cursor.consume(self.taken.get(), self.stages.bytes)
+        self.taken.add(1)
+        return stage
+
+    @cute.jit
+    def finish(self) -> None:
+        while self.taken.get() < self.stages.count:
+            self.next()
+        self._release()
 
 
 @dataclass(frozen=True)
@@ -227,6 +254,9 @@ class StageProducer:
 
     def open(self, stage: Stage, expected: Variable, weights_only: bool) -> Stage:
         return replace(stage, _expected=expected, _weights_only=weights_only)
+
+    def in_l2(self, index: Int32) -> Stage:
+        return Stage(index, Int32(0), self.cursor.warp, Int32(0), _weights_only=True, _in_l2=True)
 
     @cute.jit
     def expect(self, stage: Stage, expected: Variable) -> None:

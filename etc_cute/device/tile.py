@@ -12,7 +12,7 @@ from cutlass import Int32, cute
 
 from etc_cute.abi import COMPUTE_THREADS
 from etc_cute.device.accumulator import Accumulator, Accumulators
-from etc_cute.device.stages import Stage, Stages
+from etc_cute.device.stages import Stage, StageReader, Stages
 from etc_cute.device.tma import TensorMap
 from etc_cute.device.values import VECTOR_BYTES, shared_pointer
 from etc_cute.device.warp import Warp, sync_compute
@@ -33,6 +33,7 @@ class Task:
     _shared_bytes: int = 0
     _in_compute: bool = False
     _accumulators: Accumulators | None = None
+    _reader: StageReader | None = None
     _claims: list[int] = field(default_factory=list)
 
     # How many threads run `compute`.
@@ -82,6 +83,20 @@ class Task:
             raise ValueError("task.accumulator() needs a tile with an mma method")
         return self._accumulators.wait_full()
 
+    def next_stage(self) -> Stage:
+        """For a tile that loads but has no ``mma``: gives back the previous stage and waits for the next.
+
+        All threads must call it together.
+        """
+        self._require_compute("next_stage")
+        if self._reader is None:
+            raise ValueError("task.next_stage() needs a tile that loads and has no mma method")
+        return self._reader.next()
+
+
+# What each method takes before the call's arguments.
+_LEADING_PARAMETERS = {"compute": 1, "check": 1, "boxes": 0, "reads": 1, "writes": 1, "cost": 1}
+
 
 class Tile(DeviceFunction):
     """A device function. Define a ``@cute.jit`` method for each role that it needs.
@@ -115,9 +130,9 @@ class Tile(DeviceFunction):
     def accepts(self, count: int) -> str | None:
         if not any(defines(self, role) for role in ("compute", "load", "load_weights")):
             return f"the tile {self.name} defines no compute method"
-        if defines(self, "mma") != loads(self):
-            return f"the tile {self.name} must define mma together with load or load_weights"
-        for method, leading in (("compute", 1), ("check", 1), ("boxes", 0), ("writes", 1)):
+        if defines(self, "mma") and not loads(self):
+            return f"the tile {self.name} defines mma, but neither load nor load_weights"
+        for method, leading in _LEADING_PARAMETERS.items():
             signature = inspect.signature(getattr(self, method))
             try:
                 signature.bind(*[None] * (leading + count))

@@ -67,6 +67,15 @@ def divide(a: Int32 | int, b: Int32 | int) -> tuple[Int32, Int32]:
     return quotient, a - quotient * b
 
 
+def unflatten(index: Int32, sizes: Sequence[Int32 | int]) -> list[Int32]:
+    """The coordinates of the ``index``-th element in row-major order."""
+    coord = []
+    for size in reversed(sizes[1:]):
+        index, position = divide(index, cutlass.max(size, 1))
+        coord.append(position)
+    return [index, *reversed(coord)] if sizes else []
+
+
 def global_pointer(dtype: Any, address: Int64, alignment: int | None = None) -> cute.Pointer:
     return cute.make_ptr(dtype, address, cutlass.AddressSpace.gmem, assumed_align=alignment or dtype.width // 8)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,9 +10,11 @@ from typing import Any
 
 from etc_cute.errors import GraphError
 from etc_cute.graph.edges import Edge
+from etc_cute.graph.expr import Load, find
 from etc_cute.graph.function import Box, DeviceFunction
 from etc_cute.graph.grid import Grid
-from etc_cute.graph.tensors import Tensor
+from etc_cute.graph.regions import tensor_of
+from etc_cute.graph.tensors import Event, Tensor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,17 +28,35 @@ class Call:
     boxes: Mapping[str, Box]
     in_edges: tuple[Edge, ...]
     out_edges: tuple[Edge, ...]
-    # The tensors that the tile says it writes; None if it does not say.
-    written: tuple[Tensor, ...] | None
+    # The regions of one task; None where the tile does not say.
+    reads: tuple[Load, ...] | None
+    writes: tuple[Load, ...] | None
+    # Whether the user left `in_edges` to the compiler.
+    derives_edges: bool
+
+    @property
+    def declares_regions(self) -> bool:
+        return self.reads is not None and self.writes is not None
+
+    @property
+    def written(self) -> list[Tensor] | None:
+        return None if self.writes is None else [tensor_of(region) for region in self.writes]
 
     @property
     def tensors(self) -> list[Tensor]:
-        return [arg for arg in self.args if isinstance(arg, Tensor)]
+        return [arg for arg in self.args if isinstance(arg, Tensor) and not isinstance(arg, Event)]
+
+    @property
+    def inner_events(self) -> list[Event]:
+        """The events among the arguments: the tile itself carries out their edges."""
+        return [arg for arg in self.args if isinstance(arg, Event)]
 
     @property
     def index_tensors(self) -> list[Tensor]:
-        """The tensors whose values shape this call's grid or edges."""
-        found = [load.tensor for edge in self.in_edges + self.out_edges for load in edge.loads]
+        """The tensors whose values shape this call's grid or edges, or edges derived for it."""
+        regions = (*(self.reads or ()), *(self.writes or ())) if self.derives_edges else ()
+        indices = [*(edge.index for edge in self.in_edges + self.out_edges), *(region.index for region in regions)]
+        found = [load.tensor for index in indices for load in find(Load, *index)]
         return list(dict.fromkeys(([self.grid.ragged.tensor] if self.grid.ragged else []) + found))
 
     def __repr__(self) -> str:
@@ -47,5 +68,13 @@ def blame(subject: object) -> Iterator[None]:
     """Name the user's call in any complaint raised inside."""
     try:
         yield
+    except GraphError as error:
+        raise GraphError(f"{subject}: {error}") from None
     except ValueError as error:
-        raise GraphError(f"{subject}: {error}") from (None if isinstance(error, GraphError) else error)
+        raise GraphError(f"{subject}: {error}") from error
+    except Exception as error:
+        # A slip in a tile's host method or in an edge's function.
+        line = traceback.extract_tb(error.__traceback__)[-1]
+        raise GraphError(
+            f"{subject}: {type(error).__name__}: {error}\n  at {line.filename}:{line.lineno}: {line.line}"
+        ) from error

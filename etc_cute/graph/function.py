@@ -75,8 +75,19 @@ class DeviceFunction:
         """The tile's TMA boxes, by the names under which it finds them in ``task.maps``."""
         return {}
 
+    def reads(self, coord: tuple[Any, ...], *args: Any) -> Sequence[Tensor | Load] | None:
+        """The regions that the task at ``coord`` reads, like ``[x[8 * i : 8 * i + 8, :], w]``.
+
+        A region may reach past the tensor's end. With ``writes``, this lets the edges be derived or checked.
+        """
+        return None
+
     def writes(self, coord: tuple[Any, ...], *args: Any) -> Sequence[Tensor | Load] | None:
-        """What the task at ``coord`` writes, or ``None`` for "perhaps any argument"."""
+        """The regions that the task at ``coord`` writes. ``None`` means "perhaps any argument"."""
+        return None
+
+    def cost(self, coord: tuple[Any, ...], *args: Any) -> Size | None:
+        """The task's time, as the bytes that an SM could move in it. ``None`` means those of its regions."""
         return None
 
     def accepts(self, count: int) -> str | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections import ChainMap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,15 @@ import torch
 
 from etc_cute.errors import GraphError
 from etc_cute.graph.call import Call, blame
+from etc_cute.graph.derive import derive_edges
+from etc_cute.graph.draw import as_dot, as_mermaid, as_text
 from etc_cute.graph.edges import Rules, parse_edges
 from etc_cute.graph.expr import INT_MAX, Coord, Dim, Expr, Load, Size, Span, as_expr, as_size, bounds, walk
 from etc_cute.graph.function import DeviceFunction
 from etc_cute.graph.grid import Grid
 from etc_cute.graph.order import sort_calls
-from etc_cute.graph.tensors import DTYPES, Event, Kind, Ragged, Tensor, dtype_name
+from etc_cute.graph.regions import parse_regions
+from etc_cute.graph.tensors import DTYPES, Event, Kind, Ragged, Tensor, dtype_name, unused_name
 from etc_cute.graph.validate import check_notified, check_range
 
 MAX_EVENTS = 2**26
@@ -30,7 +34,7 @@ class Graph:
         self.tensors: dict[str, Tensor] = {}
         self.calls: list[Call] = []
         self._awaited: set[Event] = set()
-        self._call_names: set[str] = set()
+        self._call_names: dict[str, Call] = {}
 
     def dim(self, name: str, *, max: int, min: int = 0) -> Dim:
         """A size that each launch takes from its inputs' shapes, or by name."""
@@ -79,7 +83,9 @@ class Graph:
     ) -> Call:
         """Run ``tile`` once for each coordinate of ``grid``.
 
-        A task starts once its ``in_edges`` have fired, and notifies its ``out_edges`` when it ends.
+        A task starts once its ``in_edges`` have fired, and notifies its ``out_edges`` when it ends. Without
+        ``in_edges``, they are derived from the regions that the tiles declare. The edges of an event that is
+        among ``args`` are carried out by the tile itself.
         """
         site = _user_site()
         if not isinstance(tile, DeviceFunction):
@@ -89,6 +95,7 @@ class Graph:
             tasks = Grid.parse(grid)
             values = self._parse_args(tile, args)
             tile.check(tasks.axes, *values)
+            tensors = [value for value in values if isinstance(value, Tensor)]
             call = Call(
                 name=name,
                 site=site,
@@ -98,14 +105,16 @@ class Graph:
                 boxes=dict(tile.boxes(*values)),
                 in_edges=parse_edges(in_edges, tasks),
                 out_edges=parse_edges(out_edges, tasks),
-                written=_written(tile, tasks, values),
+                reads=parse_regions(tile.reads(tasks.coords, *values), tensors),
+                writes=parse_regions(tile.writes(tasks.coords, *values), tensors),
+                derives_edges=in_edges is None,
             )
             self._check_call(call)
         awaited = {edge.event for edge in call.in_edges}
         if any(edge.event in awaited or edge.event in self._awaited for edge in call.out_edges):
             sort_calls([*self.calls, call])
         self._awaited |= awaited
-        self._call_names.add(name)
+        self._call_names[name] = call
         self.calls.append(call)
         return call
 
@@ -119,6 +128,25 @@ class Graph:
             if tensor.kind is Kind.OUTPUT and tensor not in used:
                 raise GraphError(f"no call writes the output '{tensor.name}'")
 
+    def resolve(self) -> tuple[list[Tensor], list[Call]]:
+        """The tensors and events, and the calls with producers first, once edges have been derived."""
+        calls, events = derive_edges(sort_calls(self.calls), self.tensors)
+        return [*self.tensors.values(), *events], calls
+
+    def __str__(self) -> str:
+        return as_text(list(self.dims.values()), *self.resolve())
+
+    def to_mermaid(self) -> str:
+        return as_mermaid(self.resolve()[1])
+
+    def to_dot(self) -> str:
+        """For Graphviz."""
+        return as_dot(self.resolve()[1])
+
+    def unused_name(self, name: str) -> str:
+        """``name``, with a number after it if the graph already uses it."""
+        return unused_name(name, ChainMap[str, Any](self.dims, self.tensors, self._call_names))
+
     def _check_name(self, name: str) -> None:
         if not isinstance(name, str) or not name:
             raise GraphError("a name must be a string that is not empty")
@@ -130,7 +158,7 @@ class Graph:
             if name in self._call_names:
                 raise GraphError(f"call '{name}' ({site}): the graph already has a call of that name")
             return name
-        return tile.name if tile.name not in self._call_names else f"{tile.name}#{len(self.calls)}"
+        return unused_name(tile.name, self._call_names)
 
     def _declare(self, name: str, shape: Sequence[Size], dtype: torch.dtype, kind: Kind) -> Tensor:
         with blame(f"{kind} {name!r} ({_user_site()})"):
@@ -192,17 +220,13 @@ class Graph:
         for tensor in call.written or ():
             if tensor.read_only:
                 raise GraphError(f"it writes the {tensor.kind} '{tensor.name}', which is read-only")
+        for event in call.inner_events:
+            if all(edge.event is not event for edge in call.in_edges + call.out_edges):
+                raise GraphError(f"the event '{event.name}' is an argument, so an edge must say which elements it uses")
         for edge in call.in_edges + call.out_edges:
             for node in (edge.event, *walk(*edge.index)):
                 self._check_owned(node)
             check_range(call.grid, edge)
-
-
-def _written(tile: DeviceFunction, grid: Grid, args: tuple[Any, ...]) -> tuple[Tensor, ...] | None:
-    regions = tile.writes(grid.coords, *args)
-    if regions is None:
-        return None
-    return tuple(region.tensor if isinstance(region, Load) else region for region in regions)
 
 
 def _user_site() -> str:

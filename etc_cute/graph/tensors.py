@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import enum
+import itertools
 import math
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,11 +76,11 @@ class Tensor:
     __iter__ = None
 
     def __getitem__(self, key: Any) -> Load:
-        parts = key if isinstance(key, tuple) else (key,)
-        if len(parts) > self.ndim:
-            raise GraphError(f"{self} has {self.ndim} axes, but {len(parts)} indices were given")
-        parts += (slice(None),) * (self.ndim - len(parts))
-        return Load(self, tuple(as_index(part, size) for part, size in zip(parts, self.shape, strict=True)))
+        return _select(self, key)
+
+    def parts(self, count: Size) -> Parts:
+        """For regions that data lays out: ``t.parts(n)[i]`` is the ``i``-th of ``n`` parts that do not overlap."""
+        return Parts(self, as_expr(count))
 
     def __repr__(self) -> str:
         return f"{self.name}: {dtype_name(self.dtype)}{format_shape(self.shape)}"
@@ -89,6 +91,36 @@ class Event(Tensor):
 
     def __repr__(self) -> str:
         return f"{self.name}: event{format_shape(self.shape)}"
+
+
+@dataclass(frozen=True, repr=False)
+class Parts:
+    tensor: Tensor
+    count: Expr
+
+    @property
+    def name(self) -> str:
+        return f"{self.tensor.name}.parts({self.count})"
+
+    @property
+    def shape(self) -> tuple[Size, ...]:
+        return (self.count,)
+
+    def __getitem__(self, key: Any) -> Load:
+        return _select(self, key)
+
+
+def _select(whole: Tensor | Parts, key: Any) -> Load:
+    parts, rank = key if isinstance(key, tuple) else (key,), len(whole.shape)
+    if len(parts) > rank:
+        raise GraphError(f"'{whole.name}' has {rank} axes, but {len(parts)} indices were given")
+    parts += (slice(None),) * (rank - len(parts))
+    return Load(whole, tuple(as_index(part, size) for part, size in zip(parts, whole.shape, strict=True)))
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    numbered = (f"{name}{number}" for number in itertools.count(2))
+    return next(each for each in itertools.chain([name], numbered) if each not in taken)
 
 
 def as_index(part: Size | slice, size: Size) -> Expr:

@@ -75,6 +75,8 @@ def describe_stalls(artifact: Artifact, status: np.ndarray) -> str:
             continue
         if kind == abi.Stall.BARRIER:
             what = f"phase {expected} of {describe_shared(artifact, where)}"
+        elif kind == abi.Stall.SCHEDULER:
+            what = str(describe_state(artifact, where))
         else:
             what = f"{describe_state(artifact, where)} to reach {expected}; it stayed at {value}"
         who = Labels(artifact, 0).describe_warp(*divmod(number, len(abi.ROLES)), {"task": (call, *coord)})

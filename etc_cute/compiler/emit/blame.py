@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import inspect
 import re
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ import cutlass
 
 import etc_cute.device
 from etc_cute.errors import CompileError
+from etc_cute.graph.call import Call
 
 _FRAMEWORK = (Path(cutlass.__file__).parent, Path(etc_cute.device.__file__).parent, Path(__file__).parent)
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
@@ -43,6 +46,17 @@ def find_compile_error(error: BaseException) -> CompileError | None:
 def describe(error: BaseException) -> str:
     text = _COLOUR.sub("", str(error)).strip()
     return text if type(error) is ValueError else f"{type(error).__name__}: {text}"
+
+
+def find_culprit(error: BaseException, calls: Sequence[Call]) -> str:
+    """For an error that the DSL finds only after tracing: the call whose tile holds the line that it names."""
+    for file, line in re.findall(r"--> (.+?):(\d+)", describe(error)):
+        for call in calls:
+            with contextlib.suppress(OSError, TypeError):
+                source, first = inspect.getsourcelines(type(call.tile))
+                if inspect.getsourcefile(type(call.tile)) == file and first <= int(line) < first + len(source):
+                    return f"{call}, in {call.tile.name}"
+    return "the CuTe DSL could not compile the kernel"
 
 
 def _user_line(error: BaseException) -> str:

@@ -9,12 +9,14 @@ import cutlass
 from cutlass import Int32, cute
 
 from etc_cute.compiler.emit.blame import blaming
+from etc_cute.compiler.emit.edges import EventArgument
 from etc_cute.compiler.emit.frame import Launch
+from etc_cute.compiler.share import EventOperand
 from etc_cute.device import events
 from etc_cute.device.accumulator import Accumulators
 from etc_cute.device.ring import Header, Ring
-from etc_cute.device.stages import Stage, StageCursor, StageProducer, Stages
-from etc_cute.device.tile import Task, defines
+from etc_cute.device.stages import Stage, StageCursor, StageProducer, StageReader, Stages
+from etc_cute.device.tile import Task, defines, loads
 from etc_cute.device.values import Variable, mark
 from etc_cute.device.warp import Warp, sync_compute
 from etc_cute.graph.call import Call
@@ -37,7 +39,22 @@ class BoundTile:
         warp.watchdog.begin(header.call, coord)
         maps = {operand.name: frame.tensor_map(operand) for operand in body.maps}
         task = Task(coord, header.position, header.segment_size, maps, warp)
-        return BoundTile(blueprint.calls_of_body(number), task, tuple(map(frame.argument, body.args)))
+        args = tuple(
+            EventArgument(frame, warp, arg, False) if isinstance(arg, EventOperand) else frame.argument(arg)
+            for arg in body.args
+        )
+        return BoundTile(blueprint.calls_of_body(number), task, args)
+
+    def in_compute(self, accumulators: Accumulators | None, reader: StageReader | None) -> BoundTile:
+        task = replace(
+            self.task,
+            _in_compute=True,
+            _shared_bytes=self.tile.shared_bytes,
+            _accumulators=accumulators if defines(self.tile, "mma") else None,
+            _reader=reader,
+        )
+        args = tuple(replace(arg, _in_compute=True) if isinstance(arg, EventArgument) else arg for arg in self.args)
+        return BoundTile(self.calls, task, args)
 
     @property
     def tile(self) -> Any:
@@ -69,7 +86,7 @@ def _load_weights(tile: BoundTile, producer: StageProducer, stage: Stage, expect
 
 
 @cute.jit
-def run_loads(tile: BoundTile, ring: Ring, producer: StageProducer) -> None:
+def run_loads(tile: BoundTile, ring: Ring, producer: StageProducer, l2_stages: int) -> None:
     stages = tile.stages(producer.cursor.pool_bytes)
     replay = producer.cursor.copy()
     early = Int32(0)
@@ -82,6 +99,10 @@ def run_loads(tile: BoundTile, ring: Ring, producer: StageProducer) -> None:
             mark("prefetched", early)
             producer.expect(opened, weight_bytes)
             early += 1
+        ahead = early
+        while (ahead < cutlass.min(limit + l2_stages, stages.count)) & ~ring.is_ready():
+            tile.call("load_weights", producer.in_l2(ahead))
+            ahead += 1
 
     if ring.wait_ready():
         if cutlass.const_expr(tile.loads_results):
@@ -99,29 +120,30 @@ def run_loads(tile: BoundTile, ring: Ring, producer: StageProducer) -> None:
 
 
 @cute.jit
-def run_mmas(tile: BoundTile, cursor: StageCursor, accumulators: Accumulators) -> None:
+def run_mmas(tile: BoundTile, ring: Ring, cursor: StageCursor, accumulators: Accumulators) -> None:
     stages = tile.stages(cursor.pool_bytes)
-    accumulator = accumulators.wait_empty()
-    for index in cutlass.range(stages.count, unroll=1):
-        stage = cursor.consume(index, stages.bytes)
-        tile.call("mma", stage, accumulator)
-        cursor.release_after_mma(stage)
-    accumulators.commit()
+    if cutlass.const_expr(defines(tile.tile, "mma")):
+        accumulator = accumulators.wait_empty()
+        for index in cutlass.range(stages.count, unroll=1):
+            stage = cursor.consume(index, stages.bytes)
+            tile.call("mma", stage, accumulator)
+            cursor.release_after_mma(stage)
+        accumulators.commit()
+    else:
+        # Compute takes these stages. Running ahead of it, this warp could mistake one lap of a barrier for another.
+        cursor.skip(stages)
+        ring.wait_done()
 
 
 @cute.jit
-def run_compute(tile: BoundTile, ring: Ring, accumulators: Accumulators) -> None:
-    has_mma = defines(tile.tile, "mma")
+def run_compute(tile: BoundTile, ring: Ring, accumulators: Accumulators, cursor: StageCursor | None) -> None:
+    has_mma, reader = defines(tile.tile, "mma"), _follow_stages(tile, cursor)
     if cutlass.const_expr(defines(tile.tile, "compute")):
-        task = replace(
-            tile.task,
-            _in_compute=True,
-            _shared_bytes=tile.tile.shared_bytes,
-            _accumulators=accumulators if cutlass.const_expr(has_mma) else None,
-        )
-        replace(tile, task=task).call("compute")
+        tile.in_compute(accumulators, reader).call("compute")
+    # Even if the tile never looked: the task's loads and MMAs must be over before it is done.
+    if cutlass.const_expr(reader is not None):
+        reader.finish()  # type: ignore[union-attr]
     if cutlass.const_expr(has_mma):
-        # Even if the tile never looked: the task's loads and MMAs must be over before it is done.
         accumulators.wait_full()
         accumulators.finish_reading()
     # Orders every thread's writes before the one signal, and frees the scratch for the next task.
@@ -133,3 +155,14 @@ def run_compute(tile: BoundTile, ring: Ring, accumulators: Accumulators) -> None
         ring.signal_done()
     if cutlass.const_expr(has_mma):
         accumulators.position.advance()
+
+
+def _follow_stages(tile: BoundTile, cursor: StageCursor | None) -> StageReader | None:
+    """Keeps compute's cursor in step, in a kernel where some tile reads its stages itself."""
+    if cursor is None or not loads(tile.tile):
+        return None
+    stages = tile.stages(cursor.pool_bytes)
+    if not defines(tile.tile, "mma"):
+        return StageReader(cursor, stages, Variable.make())
+    cursor.skip(stages)
+    return None

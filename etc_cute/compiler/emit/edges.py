@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import cutlass
 from cutlass import Int32, Int64, cute
@@ -11,10 +14,10 @@ from cutlass import Int32, Int64, cute
 from etc_cute.abi import WARP_SIZE
 from etc_cute.compiler.emit.frame import Frame
 from etc_cute.compiler.program import Links, Wait
-from etc_cute.compiler.share import Base
+from etc_cute.compiler.share import Base, EventOperand
 from etc_cute.device import events
-from etc_cute.device.values import divide, elected, select
-from etc_cute.device.warp import Warp
+from etc_cute.device.values import elected, select, unflatten
+from etc_cute.device.warp import Warp, sync_compute
 from etc_cute.graph.edges import Edge
 from etc_cute.graph.expr import Element
 
@@ -32,19 +35,22 @@ def for_each_element(frame: Frame, edge: Edge, visit: Visitor) -> None:
 
 @cute.jit
 def _visit_spans(frame: Frame, edge: Edge, visit: Visitor) -> None:
-    lengths = [frame.evaluate(span.length) for span in edge.spans]
-    total = Int32(cute.size(tuple(lengths)))
+    lengths, total = span_lengths(frame, edge)
     for first in cutlass.range(0, total, WARP_SIZE, unroll=1):
         number = first + frame.lane
-        visit(_index_of(frame, edge, lengths, cutlass.min(number, total - 1)), number < total)
+        visit(index_of(frame, edge, lengths, cutlass.min(number, total - 1)), number < total)
 
 
-def _index_of(frame: Frame, edge: Edge, lengths: Sequence[Int32], number: Int32) -> list[Int32]:
-    values = {}
-    for position, span in reversed(list(enumerate(edge.spans))):
-        number, offset = divide(number, lengths[position]) if position else (0, number)
-        values[span] = frame.evaluate(span.start) + offset
-    return [Int32(frame.bind(values).evaluate(part)) for part in edge.index]
+def span_lengths(frame: Frame, edge: Edge) -> tuple[list[Int32], Int32]:
+    """The length of each of the edge's spans, and the number of its elements."""
+    lengths = [frame.evaluate(span.length) for span in edge.spans]
+    return lengths, Int32(math.prod(lengths))
+
+
+def index_of(frame: Frame, edge: Edge, lengths: Sequence[Int32], number: Int32) -> list[Int32]:
+    offsets = zip(edge.spans, unflatten(number, lengths), strict=True)
+    frame = frame.bind({span: frame.evaluate(span.start) + offset for span, offset in offsets})
+    return [Int32(frame.evaluate(part)) for part in edge.index]
 
 
 def _address(frame: Frame, edge: Edge, index: Sequence[Int32], inside: cutlass.Boolean) -> Int64:
@@ -84,3 +90,41 @@ def emit_notifies(frame: Frame, links: Links) -> None:
 def _increment(frame: Frame, edge: Edge, index: list[Int32], own: cutlass.Boolean) -> None:
     if own & frame.contains(edge.event, index):
         events.increment(_address(frame, edge, index, True))
+
+
+@dataclass(frozen=True)
+class EventArgument:
+    """An Event Tensor in a tile's ``compute``: ``e[i].wait()`` and ``e[i].notify()``, by all its threads."""
+
+    _frame: Frame
+    _warp: Warp
+    _operand: EventOperand
+    _in_compute: bool
+    _index: tuple[Int32, ...] = ()
+
+    def __getitem__(self, index: Any) -> EventArgument:
+        return replace(self, _index=tuple(map(Int32, index if isinstance(index, tuple) else (index,))))
+
+    def _edge(self, waits: bool) -> Edge:
+        event = self._operand.event
+        if not self._in_compute:
+            raise ValueError("only compute can wait for or notify an event")
+        if waits != (self._operand.count is not None):
+            raise ValueError(f"this event is not among the call's {'in_edges' if waits else 'out_edges'}")
+        if len(self._index) != len(event.shape):
+            raise ValueError(f"this event has {len(event.shape)} axes, but {len(self._index)} indices were given")
+        return Edge(event, ())
+
+    def wait(self) -> None:
+        edge = self._edge(waits=True)
+        assert self._operand.count is not None
+        _wait_for(self._frame, self._warp, Wait(edge, self._operand.count), list(self._index), True)
+
+    @cute.jit
+    def notify(self) -> None:
+        """Publishes what every thread of the task has written so far."""
+        edge = self._edge(waits=False)
+        sync_compute()
+        if self._warp.thread == 0:
+            events.release_writes()
+            _increment(self._frame, edge, list(self._index), cutlass.Boolean(True))

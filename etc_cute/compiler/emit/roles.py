@@ -14,12 +14,14 @@ from etc_cute.compiler.emit.blame import blaming
 from etc_cute.compiler.emit.bodies import BoundTile, run_compute, run_loads, run_mmas
 from etc_cute.compiler.emit.edges import emit_notifies
 from etc_cute.compiler.emit.frame import Frame, Launch
-from etc_cute.compiler.emit.worker import KernelWorker, switch_wiring
+from etc_cute.compiler.emit.wirings import at_task, switch_wiring
+from etc_cute.compiler.emit.worker import KernelWorker
 from etc_cute.compiler.share import Wiring
 from etc_cute.device.accumulator import Accumulators
 from etc_cute.device.ring import Header, Ring
+from etc_cute.device.scheduler import Submitted
 from etc_cute.device.stages import StageCursor, StageProducer
-from etc_cute.device.tile import defines, loads
+from etc_cute.device.tile import loads
 from etc_cute.device.values import switch
 from etc_cute.device.warp import Warp, sync_cta
 from etc_cute.graph.function import DeviceFunction
@@ -46,8 +48,8 @@ def _dispatch(
     switch(header.body, [(number, partial(case, number)) for number, body in bodies if takes_part(body.tile)])
 
 
-def _has_mma(tile: DeviceFunction) -> bool:
-    return defines(tile, "mma")
+def _call_scheduler(launch: Launch, method: str, *args: Any) -> None:
+    blaming(f"the scheduler's {method}()", getattr(launch.blueprint.scheduler, method), *args)
 
 
 def _always(_: DeviceFunction) -> bool:
@@ -55,8 +57,8 @@ def _always(_: DeviceFunction) -> bool:
 
 
 def scheduler_role(launch: Launch, warp: Warp) -> None:
-    scheduler, worker = launch.blueprint.scheduler, KernelWorker.make(launch, _ring(launch, warp))
-    blaming(f"the scheduler {type(scheduler).__name__}", scheduler.run, worker)
+    worker = KernelWorker.make(launch, _ring(launch, warp), schedules=True)
+    _call_scheduler(launch, "run", worker)
     worker.stop()
     sync_cta()
 
@@ -70,7 +72,7 @@ def loader_role(launch: Launch, warp: Warp) -> None:
             ring.wait_posted()
         else:
             ring.wait_ready()
-        _dispatch(launch, ring, loads, run_loads, ring, producer)
+        _dispatch(launch, ring, loads, run_loads, ring, producer, launch.blueprint.scheduler.l2_stages)
         running = ring.wait_ready()
         ring.release()
     producer.drain()
@@ -88,7 +90,7 @@ def mma_role(launch: Launch, plain_warp: Warp) -> None:
     warp = replace(plain_warp, watchdog=replace(plain_warp.watchdog, on_exit=leave))
     ring, cursor, accumulators = _ring(launch, warp), StageCursor.make(warp), Accumulators.make(warp)
     while ring.wait_ready():
-        _dispatch(launch, ring, _has_mma, run_mmas, cursor, accumulators)
+        _dispatch(launch, ring, loads, run_mmas, ring, cursor, accumulators)
         ring.release()
     leave()
 
@@ -97,25 +99,27 @@ def mma_role(launch: Launch, plain_warp: Warp) -> None:
 def compute_role(launch: Launch, warp: Warp) -> None:
     ring = _ring(launch, warp)
     accumulators = Accumulators.make(warp) if cutlass.const_expr(launch.blueprint.has_stages) else None
+    cursor = StageCursor.make(warp) if cutlass.const_expr(launch.blueprint.compute_takes_stages) else None
     while ring.wait_ready():
-        _dispatch(launch, ring, _always, run_compute, ring, accumulators)
+        _dispatch(launch, ring, _always, run_compute, ring, accumulators, cursor)
         ring.advance()
     sync_cta()
 
 
-def _notify(ring: Ring, header: Header, frame: Frame, wiring: Wiring, _: int) -> None:
-    coord = header.coord[: len(wiring.grid.coords)]
-    ring.warp.watchdog.begin(header.call, coord)
+def _notify(ring: Ring, header: Header, frame: Frame, wiring: Wiring) -> None:
+    ring.warp.watchdog.begin(header.call, header.coord[: len(wiring.grid.coords)])
     ring.wait_done()
-    emit_notifies(frame.bind(dict(zip(wiring.grid.coords, coord, strict=True))), wiring.links)
+    emit_notifies(at_task(frame, wiring, header.coord), wiring.links)
 
 
 @cute.jit
 def notifier_role(launch: Launch, warp: Warp) -> None:
     """A warp of its own, so that neither compute nor a waiting scheduler stands behind the release."""
     ring = _ring(launch, warp)
+    worker = KernelWorker.make(launch, ring, schedules=False)
     while ring.wait_ready():
         header = ring.header()
-        switch_wiring(launch, warp, header.call, header.wiring, partial(_notify, ring, header))
+        switch_wiring(launch, warp.lane, header.call, header.wiring, partial(_notify, ring, header))
         ring.release()
+        _call_scheduler(launch, "finished", worker, Submitted(header.call, header.index, header.wiring, header.coord))
     sync_cta()

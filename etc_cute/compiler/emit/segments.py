@@ -39,7 +39,7 @@ class Segments:
         for number in range(per_lane):
             items = frame.bind({segment: self.lane * per_lane + number}).evaluate(axis.items(segment))
             self.items[number].set(items)
-            running += divide(items + (axis.per - 1), axis.per)[0]
+            running += _tasks_for(axis, items)
             ends.append(running)
         through_lane = warp_prefix_sum(running, self.lane)
         for variable, end in zip(self.ends, ends, strict=False):
@@ -57,9 +57,19 @@ class Segments:
         offset = position - cute.arch.warp_redux_sync(start, "max")
         return segment, offset, self._pick(self.items[:per_lane], segment)
 
+    def positions(self, axis: Ragged, segment: Int32, tasks: Int32) -> tuple[Int32, Int32]:
+        """Where each lane's ``segment`` starts and stops among the axis's ``tasks``."""
+        per_lane = segments_per_lane(axis)
+        stop, items = self._pick(self.ends[:per_lane], segment), self._pick(self.items[:per_lane], segment)
+        return cutlass.min(stop - _tasks_for(axis, items), tasks), cutlass.min(stop, tasks)
+
     def _pick(self, values: tuple[Variable, ...], segment: Int32) -> Int32:
         owner, number = divide(segment, len(values))
-        value = values[0].get()
-        for other in range(1, len(values)):
-            value = select(number == other, values[other].get(), value)
-        return cute.arch.shuffle_sync(value, owner)
+        picked = Int32(0)
+        for position, value in enumerate(values):
+            picked = select(number == position, cute.arch.shuffle_sync(value.get(), owner), picked)
+        return picked
+
+
+def _tasks_for(axis: Ragged, items: Int32) -> Int32:
+    return divide(items + (axis.per - 1), axis.per)[0]

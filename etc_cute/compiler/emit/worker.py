@@ -5,32 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
-import cutlass
-from cutlass import Int32, cute
+from cutlass import Int32, Int64, cute
 
-from etc_cute.abi import NO_CALL
+from etc_cute.abi import MAX_COORDS, NO_CALL, Stall
+from etc_cute.compiler.emit import groups
 from etc_cute.compiler.emit.edges import emit_waits
 from etc_cute.compiler.emit.frame import Frame, Launch
 from etc_cute.compiler.emit.segments import Segments, segments_per_lane
+from etc_cute.compiler.emit.wirings import Case, at_task, switch_wiring
 from etc_cute.compiler.share import Base, MapOperand, Wiring
-from etc_cute.device.layout import Region
+from etc_cute.device import events
 from etc_cute.device.ring import NO_BODY, Header, Ring
-from etc_cute.device.scheduler import Worker
-from etc_cute.device.values import Variable, divide, elected, global_pointer, mark, switch
+from etc_cute.device.scheduler import Plan, Submitted, TaskSet, Worker
+from etc_cute.device.values import Variable, elected, global_pointer, mark, select, unflatten
 from etc_cute.device.warp import Warp
 from etc_cute.graph.expr import product
 
-
-def switch_wiring(
-    launch: Launch, warp: Warp, call: Int32, wiring: Int32, case: Callable[[Frame, Wiring, int], None]
-) -> None:
-    shared = launch.blueprint.shared
-    cases = [
-        (number, partial(case, launch.frame(call, shared.steps_of_wiring(number), warp.lane), each, number))
-        for number, each in enumerate(shared.wirings)
-    ]
-    switch(wiring, cases)
+MAX_COMPILED_IN_TABLE = 16
 
 
 @dataclass(frozen=True)
@@ -39,8 +32,11 @@ class KernelWorker(Worker):
     peers: Int32
     lane: Int32
     calls: int
+    plan: Plan
     _launch: Launch
     _ring: Ring
+    # False on the notifier warp.
+    _schedules: bool
     _segments: Segments
     # Of the entered call.
     _call: Variable
@@ -48,40 +44,57 @@ class KernelWorker(Worker):
     _tasks: Variable
 
     @staticmethod
-    def make(launch: Launch, ring: Ring) -> KernelWorker:
+    def make(launch: Launch, ring: Ring, schedules: bool) -> KernelWorker:
         shared, lane = launch.blueprint.shared, ring.warp.lane
         per_lane = max((segments_per_lane(w.grid.ragged) for w in shared.wirings if w.grid.ragged), default=0)
         return KernelWorker(
-            cute.arch.block_idx()[0],
-            cute.arch.grid_dim()[0],
-            lane,
-            len(shared.rows),
-            launch,
-            ring,
-            Segments.make(lane, per_lane),
-            Variable.make(NO_CALL),
-            Variable.make(),
-            Variable.make(),
+            index=cute.arch.block_idx()[0],
+            peers=cute.arch.grid_dim()[0],
+            lane=lane,
+            calls=len(shared.rows),
+            plan=launch.blueprint.plan,
+            _launch=launch,
+            _ring=ring,
+            _schedules=schedules,
+            _segments=Segments.make(lane, per_lane),
+            _call=Variable.make(NO_CALL),
+            _wiring=Variable.make(),
+            _tasks=Variable.make(),
         )
 
-    def _array(self, base: Base, regions: dict[str, Region], name: str) -> cute.Tensor:
-        if name not in regions:
-            raise ValueError(f"the plan has no {name!r} there; it has {sorted(regions)}")
-        pointer = global_pointer(Int32, self._launch.bases[base] + regions[name].offset, 16)
-        return cute.make_tensor(pointer, cute.make_layout(max(regions[name].bytes // 4, 1)))
+    def dim(self, name: str) -> Int32:
+        return _named({str(dim): value for dim, value in self._launch.dims.items()}, name, "dim")
 
-    def table(self, name: str) -> cute.Tensor:
-        return self._array(Base.TABLE, dict(self._launch.blueprint.plan_tables), name)
+    def lookup(self, table: str, index: Int32 | int) -> Int32:
+        values = _named(self.plan.tables, table, "table")
+        if len(values) > MAX_COMPILED_IN_TABLE:
+            address = self._launch.bases[Base.TABLE] + self._launch.blueprint.plan_tables[table].offset
+            return cute.make_tensor(global_pointer(Int32, address), cute.make_layout(len(values)))[index]
+        result = Int32(int(values[0]) if len(values) else 0)
+        for position, value in enumerate(values):
+            if value != values[0]:
+                result = Int32(select(index == position, int(value), result))
+        return result
 
-    def state(self, name: str) -> cute.Tensor:
-        return self._array(Base.STATE, dict(self._launch.blueprint.plan_state), name)
+    def state(self, name: str, index: Int32 | int = 0) -> cute.Pointer:
+        region = _named(self._launch.blueprint.plan_state, name, "state")
+        return global_pointer(Int32, self._launch.bases[Base.STATE] + region.offset + Int64(index) * 4)
 
-    def _switch(self, case: Callable[[Frame, Wiring, int], None]) -> None:
-        switch_wiring(self._launch, self._ring.warp, self._call.get(), self._wiring.get(), case)
+    def _in_entered(self, case: Case, results: int = 0) -> list[Int32]:
+        if not self._schedules:
+            raise ValueError("finished() runs on the notifier warp, which can neither enter a call nor submit a task")
+        return switch_wiring(self._launch, self.lane, self._call.get(), self._wiring.get(), case, results)
+
+    def _in_task(self, task: Submitted, case: Case, results: int) -> list[Int32]:
+        return switch_wiring(self._launch, self.lane, task.call, task._wiring, case, results)
 
     def _giving_up_by(self, on_exit: Callable[[], None]) -> Warp:
         warp = self._ring.warp
         return replace(warp, watchdog=replace(warp.watchdog, on_exit=on_exit))
+
+    @property
+    def _between_tasks(self) -> Warp:
+        return self._giving_up_by(self.stop) if self._schedules else self._ring.warp
 
     def stop(self) -> None:
         """Ends the CTA's other roles, once they have finished the tasks that they hold."""
@@ -95,15 +108,15 @@ class KernelWorker(Worker):
             self._call.set(call)
             self._wiring.set(self._launch.wiring_of(self._call.get()))
             self._ring.warp.watchdog.begin(call)
-            self._switch(self._enter)
+            self._tasks.set(self._in_entered(self._enter, 1)[0])
         return self._tasks.get()
 
-    def _enter(self, frame: Frame, wiring: Wiring, _: int) -> None:
+    def _enter(self, frame: Frame, wiring: Wiring) -> list[Int32]:
         for operand in self._launch.blueprint.shared.bodies[wiring.body].maps:
             self._prepare_map(frame, operand)
-        emit_waits(frame, self._giving_up_by(self.stop), wiring.links.setup)
+        emit_waits(frame, self._between_tasks, wiring.links.setup)
         leading = self._segments.read(frame, wiring.grid.ragged) if wiring.grid.ragged else 1
-        self._tasks.set(leading * frame.evaluate(product(wiring.grid.dense)))
+        return [leading * frame.evaluate(product(wiring.grid.dense))]
 
     @cute.jit
     def _prepare_map(self, frame: Frame, operand: MapOperand) -> None:
@@ -114,28 +127,83 @@ class KernelWorker(Worker):
                 tensor_map.acquire()
             tensor_map.prefetch_descriptor()
 
-    def submit(self, task: Int32) -> None:
+    def wait_for_room(self) -> None:
         self._ring.wait_free()
-        self._switch(partial(self._post_and_wait, Int32(task)))
+
+    def submit(self, task: Int32, barrier: tuple[cute.Pointer, Int32] | None = None) -> Submitted:
+        self._ring.wait_free()
+        cancelling = self._giving_up_by(partial(self._ring.make_ready, False))
+
+        def post_and_wait(frame: Frame, wiring: Wiring) -> tuple[Int32, ...]:
+            header = self._locate(Int32(task), frame, wiring)
+            self._ring.warp.watchdog.begin(frame.call, header.coord)
+            self._ring.post(header)
+            if barrier is None:
+                emit_waits(at_task(frame, wiring, header.coord), cancelling, wiring.links.prelude + wiring.links.waits)
+            return header.coord
+
+        coord = self._in_entered(post_and_wait, MAX_COORDS)
+        if barrier is not None:
+            word, count = barrier
+            events.wait_for_counts(cancelling, self._launch.bases[Base.STATE], Int64(word.toint()), Int32(count))
         mark("ready")
         self._ring.make_ready(True)
         self._ring.advance()
+        return Submitted(self._call.get(), Int32(task), self._wiring.get(), tuple(coord))
 
-    def _post_and_wait(self, task: Int32, frame: Frame, wiring: Wiring, number: int) -> None:
-        header = self._locate(task, frame, wiring, number)
-        self._ring.warp.watchdog.begin(frame.call, header.coord)
-        self._ring.post(header)
-        at_task = frame.bind(dict(zip(wiring.grid.coords, header.coord, strict=True)))
-        cancelling = self._giving_up_by(partial(self._ring.make_ready, False))
-        emit_waits(at_task, cancelling, wiring.links.prelude + wiring.links.waits)
-
-    def _locate(self, task: Int32, frame: Frame, wiring: Wiring, number: int) -> Header:
-        grid, rest, coord = wiring.grid, task, list[Int32]()
-        for axis, size in reversed(list(enumerate(grid.dense))):
-            is_outermost = axis == 0 and grid.ragged is None
-            rest, position = (0, rest) if is_outermost else divide(rest, cutlass.max(frame.evaluate(size), 1))
-            coord.insert(0, position)
+    def _locate(self, task: Int32, frame: Frame, wiring: Wiring) -> Header:
+        grid = wiring.grid
+        sizes = [frame.evaluate(size) for size in grid.dense]
+        header = Header(wiring.body, self._wiring.get(), frame.call, task)
         if grid.ragged is None:
-            return Header(wiring.body, number, frame.call, task, coord=tuple(coord))
-        segment, offset, items = self._segments.locate(grid.ragged, rest)
-        return Header(wiring.body, number, frame.call, task, rest, items, (segment, offset, *coord))
+            return replace(header, coord=tuple(unflatten(task, sizes)))
+        position, *coord = unflatten(task, [frame.evaluate(grid.ragged.max), *sizes])
+        segment, offset, items = self._segments.locate(grid.ragged, position)
+        return replace(header, position=position, segment_size=items, coord=(segment, offset, *coord))
+
+    def spin(self, word: cute.Pointer, poll: Callable[[], tuple[Any, Any]]) -> Any:
+        watchdog = self._between_tasks.watchdog
+        where = Int32(Int64(word.toint()) - self._launch.bases[Base.STATE])
+        return watchdog.spin(poll, lambda _: watchdog.give_up(Stall.SCHEDULER, where, 0, 0))
+
+    @cute.jit
+    def signal(self, word: cute.Pointer) -> None:
+        if elected():
+            cute.arch.red(word, Int32(1), op="add", dtype=Int32, sem="release", scope="gpu")
+
+    def groups(self) -> Int32:
+        def count(frame: Frame, wiring: Wiring) -> list[Int32] | None:
+            if wiring.links.groups is None:
+                return None
+            emit_waits(frame, self._between_tasks, wiring.links.prelude)
+            return [groups.count_groups(frame, wiring.links.groups)]
+
+        return self._in_entered(count, 1)[0]
+
+    def group_need(self, group: Int32) -> Int32:
+        return self._in_entered(partial(groups.need, group), 1)[0]
+
+    def group_tasks(self, call: Int32, group: Int32) -> TaskSet:
+        def tasks(frame: Frame, wiring: Wiring) -> list[Int32] | None:
+            if wiring.links.groups:
+                # Whoever pushes a range of a ragged grid reads its tensor, and so must acquire it.
+                emit_waits(frame, self._between_tasks, wiring.links.setup)
+            return groups.tasks(group, frame, wiring)
+
+        return TaskSet(*switch_wiring(self._launch, self.lane, call, self._launch.wiring_of(call), tasks, 4))
+
+    def feeds(self, task: Submitted) -> Int32:
+        return self._in_task(task, lambda _, wiring: [len(wiring.links.feeds)], 1)[0]
+
+    def feed(self, task: Submitted, feed: Int32) -> tuple[Int32, Int32]:
+        consumer, count = self._in_task(task, partial(groups.feed, task._coord, feed), 2)
+        return consumer, count
+
+    def fed_group(self, task: Submitted, feed: Int32, number: Int32) -> Int32:
+        return self._in_task(task, partial(groups.fed_group, task._coord, feed, number), 1)[0]
+
+
+def _named(values: Any, name: str, kind: str) -> Any:
+    if name not in values:
+        raise ValueError(f"there is no {kind} {name!r}; there are {sorted(values)}")
+    return values[name]

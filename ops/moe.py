@@ -1,0 +1,90 @@
+"""The steps of a mixture of experts, one line each. Their events are derived from the tiles' regions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+
+from etc_cute.errors import GraphError
+from etc_cute.graph import Graph, Size, Tensor
+from etc_cute.ops.checks import expect_matrices
+from etc_cute.ops.combine import Combine
+from etc_cute.ops.early_experts import EarlyExperts
+from etc_cute.ops.experts import Down, GateUp, activation_shape, expert_tiles
+from etc_cute.ops.gemm import SplitKGemm
+from etc_cute.ops.routing import GroupTokens, Route
+
+# One SM would take microseconds to read the router's weights, with every other SM waiting for it.
+ROUTER_SPLITS = 4
+ROUTER_DEPTH_PER_SPLIT = 256
+
+
+@dataclass(frozen=True)
+class Routing:
+    """Each token's experts and their weights, and each expert's pairs."""
+
+    ids: Tensor
+    weights: Tensor
+    counts: Tensor
+    members: Tensor
+    # The router's partial sums, if the routing is made in this graph.
+    logits: Tensor | None = None
+
+
+def _buffer(g: Graph, name: str, shape: tuple[Size, ...], dtype: torch.dtype) -> Tensor:
+    return g.buffer(g.unused_name(name), shape, dtype)
+
+
+def _groups(g: Graph, experts: Size, capacity: Size) -> tuple[Tensor, Tensor]:
+    return g.counters(g.unused_name("counts"), (experts,)), _buffer(g, "members", (experts, capacity), torch.int32)
+
+
+def route(g: Graph, x: Tensor, router: Tensor, top_k: int, renormalize: bool = True) -> Routing:
+    """Softmax and top-k of ``x @ router.T``."""
+    expect_matrices("route", x, router)
+    tokens, depth = x.shape[0], router.max_shape[1]
+    project = SplitKGemm(splits=min(ROUTER_SPLITS, -(-depth // ROUTER_DEPTH_PER_SPLIT)))
+    logits = _buffer(g, "logits", project.partial_shape(x, router), torch.float32)
+    g.call_device(project, project.grid(x, router), (x, router, logits), name=g.unused_name("score"))
+
+    ids = _buffer(g, "topk_ids", (tokens, top_k), torch.int32)
+    weights = _buffer(g, "topk_weights", (tokens, top_k), torch.float32)
+    choose, groups = Route(renormalize), _groups(g, router.shape[0], tokens)
+    g.call_device(choose, choose.grid(ids), (logits, ids, weights, *groups), name=g.unused_name("route"))
+    return Routing(ids, weights, *groups, logits)
+
+
+def group_tokens(g: Graph, ids: Tensor, weights: Tensor, experts: int) -> Routing:
+    """A routing from ``ids`` and ``weights``, both ``[tokens, top_k]``. An id that names no expert adds nothing."""
+    expect_matrices("group_tokens", ids, weights)
+    tile, groups = GroupTokens(), _groups(g, experts, ids.shape[0] * ids.shape[1])
+    g.call_device(tile, tile.grid(ids), (ids, *groups), name=g.unused_name("group"))
+    return Routing(ids, weights, *groups)
+
+
+def apply_experts(
+    g: Graph, x: Tensor, routing: Routing, gate_up: Tensor, down: Tensor, *, out: Tensor | None = None
+) -> Tensor:
+    """The weighted sum of each token's SwiGLU experts: ``gate_up [E, 2I, H]``, gate first; ``down [E, H, I]``."""
+    expect_matrices("apply_experts", x)
+    experts, top_k = routing.counts.max_shape[0], routing.ids.max_shape[1]
+    if gate_up.ndim != 3 or down.ndim != 3 or x.shape[0] != routing.ids.shape[0]:
+        raise GraphError(f"apply_experts: {x}, {gate_up} and {down} do not fit the routing {routing.ids}")
+    if routing.logits is not None:
+        early, args = EarlyExperts(top_k), (routing.logits, gate_up)
+        g.call_device(early, early.grid(*args), args, name=g.unused_name("early_experts"))
+
+    pairs = x.shape[0] * top_k
+    tiles = expert_tiles(routing.counts, pairs)
+    activations = _buffer(g, "activations", activation_shape(tiles, down.max_shape[2]), x.dtype)
+    results = _buffer(g, "results", (pairs, x.shape[1]), x.dtype)
+    out = _buffer(g, "combine.out", x.shape, x.dtype) if out is None else out
+    first, second, last = GateUp(top_k), Down(), Combine(experts)
+    for name, tile, grid, operands in (
+        ("expert_gate_up", first, (tiles, first.blocks(gate_up)), (x, gate_up, routing.members, activations)),
+        ("expert_down", second, (tiles, second.blocks(down)), (activations, down, routing.members, results)),
+        ("combine", last, last.grid(out), (results, routing.ids, routing.weights, out, last.tokens_per_task(out))),
+    ):
+        g.call_device(tile, grid, operands, name=g.unused_name(name))
+    return out
