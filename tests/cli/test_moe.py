@@ -17,6 +17,11 @@ def test_it_names_the_device_and_prints_the_error(capsys):
     assert 0 < float(re.search(r"error against fp32 PyTorch: (\S+) .*: OK", out)[1]) <= 1e-2
 
 
+def test_a_scheduler_is_chosen_by_name(capsys):
+    assert main([*SMALL, "--scheduler", "hybrid"]) == 0
+    assert "hybrid scheduler" in capsys.readouterr().out
+
+
 def test_check_runs_on_the_simulator(capsys):
     assert main([*SMALL, "--check", "--seed", "5"]) == 0
     assert "Checker: no findings" in capsys.readouterr().out

@@ -137,6 +137,7 @@ def test_code_is_emitted_once_however_many_calls_use_it(device, depth):
         source, waits = target, {event: "i->i"}
     kernel = device.compile(g)
     assert kernel.ptx.count("//@mark finished") == 1
-    assert kernel.ptx.count("red.relaxed") <= 2
+    # The first call waits for nothing and the last feeds nothing; all between share their wiring too.
+    assert kernel.ptx.count("red.relaxed") == 3
     x = torch.randint(0, 9, (5, 4), dtype=torch.int32, device=device.memory)
     assert torch.equal(device.bind(kernel)(x=x), x + depth)
