@@ -12,7 +12,7 @@ from cutlass.experimental import primitives
 from etc_cute.abi import WARP_SIZE
 from etc_cute.device.barriers import Position
 from etc_cute.device.layout import ACCUMULATOR_COLUMNS, ACCUMULATORS, TMEM_COLUMNS
-from etc_cute.device.values import elected, shared_pointer
+from etc_cute.device.values import Variable, elected, shared_pointer
 from etc_cute.device.warp import Warp
 
 MMA_M = 128
@@ -100,11 +100,14 @@ class Accumulators:
     warp: Warp
     base: Int32
     position: Position
+    # Whether this thread has waited for the current task's accumulator.
+    seen: Variable
 
     @staticmethod
     def allocate(warp: Warp) -> None:
         warp.barriers("accumulator full").init(warp.lane, 1)
         warp.barriers("accumulator empty").init(warp.lane, 1)
+        # The allocation is .aligned, and the lanes have just been apart.
         cute.arch.sync_warp()
         primitives.tcgen05_alloc(shared_pointer(Int32, warp.address("tmem address")), TMEM_COLUMNS)
         primitives.tcgen05_relinquish_alloc_permit()
@@ -112,10 +115,9 @@ class Accumulators:
     @staticmethod
     def make(warp: Warp) -> Accumulators:
         base = cute.make_tensor(shared_pointer(Int32, warp.address("tmem address")), cute.make_layout(1))[0]
-        return Accumulators(warp, base, Position.make(ACCUMULATORS))
+        return Accumulators(warp, base, Position.make(ACCUMULATORS), Variable.make())
 
     def free(self) -> None:
-        _fence_after_sync()
         primitives.tcgen05_dealloc(primitives.make_tmem_ptr(self.base, Float32), TMEM_COLUMNS)
 
     def _wait(self, barrier: str, phase: Int32) -> Accumulator:
@@ -133,10 +135,18 @@ class Accumulators:
         self.position.advance()
 
     def wait_full(self) -> Accumulator:
+        self.seen.set(1)
         return self._wait("accumulator full", self.position.phase)
 
+    def begin_reading(self) -> None:
+        self.seen.set(0)
+
+    @cute.jit
     def finish_reading(self) -> None:
         """In every compute thread, before the barrier that precedes ``release``."""
+        # Where the tile always looks, the compiler drops this.
+        if self.seen.get() == 0:
+            self.wait_full()
         _fence_before_sync()
 
     def release(self) -> None:

@@ -138,13 +138,14 @@ def run_mmas(tile: BoundTile, ring: Ring, cursor: StageCursor, accumulators: Acc
 @cute.jit
 def run_compute(tile: BoundTile, ring: Ring, accumulators: Accumulators, cursor: StageCursor | None) -> None:
     has_mma, reader = defines(tile.tile, "mma"), _follow_stages(tile, cursor)
+    if cutlass.const_expr(has_mma):
+        accumulators.begin_reading()
     if cutlass.const_expr(defines(tile.tile, "compute")):
         tile.in_compute(accumulators, reader).call("compute")
     # Even if the tile never looked: the task's loads and MMAs must be over before it is done.
     if cutlass.const_expr(reader is not None):
         reader.finish()  # type: ignore[union-attr]
     if cutlass.const_expr(has_mma):
-        accumulators.wait_full()
         accumulators.finish_reading()
     # Orders every thread's writes before the one signal, and frees the scratch for the next task.
     sync_compute()
