@@ -33,7 +33,9 @@ def main() -> None:
 
     plain = timed("compile", MoELayer, *weights, device="sim")
     checked = MoELayer(*weights, device="sim", check=True)
-    for tokens, check in sorted([*((count, False) for count in args.tokens), *((count, True) for count in args.checked)]):
+    for tokens, check in sorted(
+        [*((count, False) for count in args.tokens), *((count, True) for count in args.checked)]
+    ):
         x = torch.randn(tokens, 2048, generator=generator.manual_seed(tokens)).bfloat16()
         y = timed(f"simulate {tokens} tokens{', checked' if check else ''}", checked if check else plain, x)
         print(f"    relative L2 error {ReferenceMoE(*weights, 8).error(x, y):.1e}", flush=True)

@@ -20,6 +20,9 @@ from etc_cute.runtime.shapes import LaunchShape
 # Encoded maps of recent inputs. An allocator hands out the same few addresses again and again.
 MAP_CACHE_SIZE = 256
 
+# A CUDA graph may be replayed after its kernel object is gone, and nothing says when the graph itself goes.
+_captured: dict[int, KernelMemory] = {}
+
 
 def find_gpu(ordinal: int | None) -> driver.Gpu:
     """With no ordinal, torch's current GPU."""
@@ -63,6 +66,8 @@ class CudaLauncher:
         stream = torch.cuda.current_stream(self._gpu.ordinal)
         if stream.cuda_stream not in self._streams:
             self._adopt(stream)
+        if torch.cuda.is_current_stream_capturing():
+            _captured[id(self.memory)] = self.memory
         addresses = [tensor.data_ptr() for tensor in tensors]
         with self._lock, self._gpu.current():
             maps = [
@@ -82,7 +87,8 @@ class CudaLauncher:
 
     def _adopt(self, stream: torch.cuda.Stream) -> None:
         """Keeps torch from reusing our memory, should we be dropped, while this stream still runs."""
-        for block in (self.memory.table, self.memory.workspace, self.memory.state, self.memory.zeros):
+        memory = self.memory
+        for block in (memory.table, memory.workspace, memory.state, memory.zeros, *memory.weights.values()):
             block.record_stream(stream)
         self._streams.add(stream.cuda_stream)
 

@@ -30,6 +30,11 @@ _DATA_TYPES = {
 }
 _SWIZZLES = {0: "NONE", 32: "32B", 64: "64B", 128: "128B"}
 
+# NVIDIA's remedy, which CUTLASS and Triton apply too, for drivers whose maps of small tensors can make
+# Blackwell fetch past the allocation.
+SMALL_TENSOR_BYTES = 128 * 1024
+UNSAFE_FETCH_BIT = 85
+
 
 def call(name: str, *args: Any) -> Any:
     """The driver function's result, if it has one."""
@@ -102,7 +107,11 @@ def load_function(gpu: Gpu, artifact: Artifact) -> Any:
 @functools.cache
 def _load(ordinal: int, cubin: bytes, entry: str, shared_bytes: int) -> Any:
     with open_gpu(ordinal).current():
-        function = call("cuModuleGetFunction", call("cuModuleLoadData", cubin), entry.encode())
+        try:
+            module = call("cuModuleLoadData", cubin)
+        except DeviceError as error:
+            raise DeviceError(f"{error}; the CuTe DSL's kernels need driver 575 or later.") from error
+        function = call("cuModuleGetFunction", module, entry.encode())
         limit = driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
         call("cuFuncSetAttribute", function, limit, shared_bytes)
         if call("cuOccupancyMaxActiveBlocksPerMultiprocessor", function, abi.THREADS, shared_bytes) < 1:
@@ -130,4 +139,7 @@ def encode_map(tensor: torch.Tensor, box: Box) -> bytes:
         driver.CUtensorMapL2promotion.CU_TENSOR_MAP_L2_PROMOTION_L2_256B,
         driver.CUtensorMapFloatOOBfill.CU_TENSOR_MAP_FLOAT_OOB_FILL_NONE,
     )
-    return ctypes.string_at(encoded.getPtr(), abi.TENSOR_MAP_BYTES)
+    contents = bytearray(ctypes.string_at(encoded.getPtr(), abi.TENSOR_MAP_BYTES))
+    if tensor.nbytes < SMALL_TENSOR_BYTES:
+        contents[UNSAFE_FETCH_BIT // 8] &= ~(1 << UNSAFE_FETCH_BIT % 8)
+    return bytes(contents)

@@ -5,8 +5,10 @@ them before it looks for a driver; a recorder then answers as a B200 would.
 """
 
 import ctypes
+import gc
 import re
 import struct
+import weakref
 from types import SimpleNamespace
 
 import pytest
@@ -43,6 +45,7 @@ pytestmark = pytest.mark.skipif(_has_driver(), reason="with a driver, the rest o
 class Recorder:
     def __init__(self, kernel):
         self.attributes, self.calls, self.failing, self.launched = dict(B200), [], {}, []
+        self.capturing = False
         declared = re.findall(r"\.param .*?\.[ub](\d+) \w+(?:\[(\d+)\])?", kernel.ptx.partition(")")[0])
         self.param_sizes = [int(bits) // 8 * int(count or 1) for bits, count in declared]
 
@@ -65,7 +68,7 @@ class Recorder:
             return [self.attributes[args[0].name.removeprefix("CU_DEVICE_ATTRIBUTE_")]]
         if name == "cuTensorMapEncodeTiled":
             encoded = bindings.CUtensorMap()
-            ctypes.memmove(encoded.getPtr(), stamp(args[2], args[5][0], args[5][-1]), 128)
+            ctypes.memmove(encoded.getPtr(), stamp(args[2], args[5][0], args[5][-1], 1), 128)
             return [encoded]
         if name == "cuLaunchCooperativeKernel":
             pointers = (ctypes.c_void_p * len(self.param_sizes)).from_address(args[-1])
@@ -85,9 +88,9 @@ class Recorder:
         return [args for called, args in self.calls if called == name]
 
 
-def stamp(address, columns, rows):
+def stamp(address, columns, rows, bit_85=0):
     """Stands for an encoded map, so that a test can tell which one went where."""
-    return struct.pack("<3Q104x", address, int(columns), int(rows))
+    return struct.pack("<4Q96x", address, bit_85 << 21, int(columns), int(rows))
 
 
 @pytest.fixture(scope="module")
@@ -104,6 +107,7 @@ def gpu(kernel, monkeypatch):
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda index: SimpleNamespace(cuda_stream=STREAM))
     monkeypatch.setattr(torch.cuda, "synchronize", lambda index: recorder.calls.append(("synchronize", ())))
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: recorder.capturing)
     monkeypatch.setattr(torch.Tensor, "record_stream", lambda tensor, stream: None)
     yield recorder
     driver.open_gpu.cache_clear()
@@ -189,7 +193,9 @@ def test_a_call_is_one_cooperative_launch_on_the_current_stream(gpu, kernel, wei
     assert numbers == [2 * 10**9, x.data_ptr(), y.data_ptr(), 5]
     assert gpu.launched[-1][8:] == [stamp(x.data_ptr(), 64, rows) for rows in (64, 16, 1)]
     assert table % 64 == 0
+    # Only the maps of small tensors lose the bit that some drivers must not have set.
     assert ctypes.string_at(table, 128) == stamp(weights["router"].data_ptr(), 64, 128)
+    assert ctypes.string_at(table + 128, 128) == stamp(weights["gate_up"].data_ptr(), 64, 2, bit_85=1)
 
 
 def test_a_larger_call_moves_nothing_that_a_captured_graph_points_to(gpu, kernel, weights):
@@ -197,6 +203,16 @@ def test_a_larger_call_moves_nothing_that_a_captured_graph_points_to(gpu, kernel
     for count in (1, 64):
         run(x=torch.zeros(count, 256, dtype=torch.bfloat16))
     assert gpu.launched[0][:4] == gpu.launched[1][:4]
+
+
+@pytest.mark.parametrize("capturing", [True, False])
+def test_a_captured_kernels_memory_outlives_the_kernel(gpu, kernel, weights, capturing):
+    run, gpu.capturing = kernel.on("cuda", weights), capturing
+    run(x=torch.zeros(1, 256, dtype=torch.bfloat16))
+    workspace = weakref.ref(run._launcher.memory.workspace)
+    del run
+    gc.collect()
+    assert (workspace() is not None) == capturing
 
 
 def test_the_grid_follows_the_device_and_cannot_exceed_it(gpu, kernel, weights):

@@ -120,7 +120,7 @@ class KernelWorker(Worker):
 
     @cute.jit
     def _prepare_map(self, frame: Frame, operand: MapOperand) -> None:
-        """Here, ahead of the loader, the fence and the descriptor's fetch are off the critical path."""
+        """Here rather than in the loader, since this warp is usually a task or more ahead of it."""
         tensor_map = frame.tensor_map(operand)
         if elected():
             if frame.is_in_table(operand):
