@@ -1,0 +1,1 @@
+"""The MoE layer against Triton and other libraries: `python -m benchmarks.moe`."""

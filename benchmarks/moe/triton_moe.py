@@ -1,0 +1,176 @@
+"""The Triton baseline as a list of launches: router, top-k, align, gate/up GEMM, SwiGLU, down GEMM and sum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from triton import cdiv, next_power_of_2
+
+from benchmarks.moe import triton_kernels as kernels
+from benchmarks.moe.triton_launch import Launch
+from etc_cute import sim
+from etc_cute.models.reference import ReferenceMoE
+from etc_cute.sim.launcher import B200_SMS
+
+
+class Tuning(NamedTuple):
+    BLOCK_M: int
+    BLOCK_N: int
+    BLOCK_K: int
+    GROUP_M: int
+    num_warps: int
+    num_stages: int
+
+
+# What vLLM ships for 128 experts of width 768 on a B200, by token count.
+TUNINGS = {
+    1: Tuning(16, 64, 64, 1, 4, 5),
+    8: Tuning(16, 64, 128, 64, 4, 3),
+    32: Tuning(16, 64, 128, 64, 4, 3),
+    128: Tuning(16, 64, 128, 1, 4, 2),
+    512: Tuning(64, 128, 64, 1, 8, 3),
+    1024: Tuning(64, 128, 64, 1, 8, 3),
+    2048: Tuning(128, 256, 64, 1, 8, 4),
+    4096: Tuning(256, 256, 64, 1, 8, 3),
+}
+ONE_PROGRAM_TOKENS = 16  # up to here, top-k and align are one launch
+MAX_ROUTER_SPLITS = 8
+ALIGN_PAIRS = 256
+WARP_ELEMENTS = 256  # 16 bytes a lane
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Launches with their buffers. Running them in order, any number of times, leaves the layer's output in `y`."""
+
+    launches: tuple[Launch, ...]
+    y: torch.Tensor
+
+    def on_gpu(self) -> torch.Tensor:
+        for launch in self.launches:
+            launch.on_gpu()
+        return self.y
+
+    def simulate(self, **options: Any) -> dict[str, sim.Run]:
+        """Each launch's run, by name. `options` are those of `Launch.simulate`."""
+        return {launch.name: launch.simulate(**options) for launch in self.launches}
+
+
+class Blocks(NamedTuple):
+    """The pairs in blocks of BLOCK_M rows, each of one expert."""
+
+    sorted_pairs: torch.Tensor
+    experts: torch.Tensor
+    rows: torch.Tensor
+    used: torch.Tensor
+
+
+def tuning_for(tokens: int) -> Tuning:
+    """That of the nearest tuned count, which is vLLM's rule."""
+    return TUNINGS[min(TUNINGS, key=lambda tuned: abs(tuned - tokens))]
+
+
+def plan(
+    layer: ReferenceMoE, x: torch.Tensor, *, logits: torch.Tensor | None = None, tuning: Tuning | None = None
+) -> Plan:
+    """With `logits [tokens, experts]` there is no router GEMM. The top-k weights are always renormalised."""
+    tokens, (experts, hidden, intermediate) = len(x), layer.down.shape
+    tuning, pairs = tuning or tuning_for(tokens), tokens * layer.top_k
+    launches = []
+    if logits is None:
+        launch, logits = _router(x, layer.router)
+        launches.append(launch)
+
+    max_blocks = min(pairs, (pairs + experts * (tuning.BLOCK_M - 1)) // tuning.BLOCK_M)
+    blocks = Blocks(*(_indices(x, size) for size in (max_blocks * tuning.BLOCK_M, max_blocks, max_blocks, 1)))
+    weights, counts = x.new_empty(pairs, dtype=torch.float32), _indices(x, next_power_of_2(experts))
+    launches += _routing(logits.view(-1, tokens, experts), weights, counts, blocks, tuning.BLOCK_M)
+
+    def gemm(name: str, source: torch.Tensor, matrices: torch.Tensor, out: torch.Tensor, weighted: bool) -> Launch:
+        _, n, k = matrices.shape
+        settings = {"N": n, "K": k, "PAIRS_PER_ROW": pairs // len(source), "WEIGHTED": weighted, **tuning._asdict()}
+        args = (source, matrices, out, weights, *blocks, max_blocks)
+        return Launch(name, kernels.grouped_gemm, (max_blocks * cdiv(n, tuning.BLOCK_N),), args, settings)
+
+    projected, activated, results = (x.new_empty(pairs, width) for width in (2 * intermediate, intermediate, hidden))
+    y = torch.empty_like(x)
+    launches += [
+        gemm("gate_up", x, layer.gate_up, projected, weighted=False),
+        _swiglu(projected, activated),
+        gemm("down", activated, layer.down, results, weighted=True),
+        _sum(results, y, counts),
+    ]
+    return Plan(tuple(launches), y)
+
+
+def _indices(beside: torch.Tensor, size: int) -> torch.Tensor:
+    return beside.new_zeros(size, dtype=torch.int32)
+
+
+def _router(x: torch.Tensor, router: torch.Tensor) -> tuple[Launch, torch.Tensor]:
+    (tokens, hidden), experts = x.shape, len(router)
+    block_m, block_n, block_k = (16, 16, 128) if tokens <= 128 else (64, 64, 128) if tokens <= 1024 else (64, 128, 64)
+    tiles = cdiv(tokens, block_m), cdiv(experts, block_n)
+    splits = MAX_ROUTER_SPLITS
+    while splits > 1 and (tiles[0] * tiles[1] * splits > B200_SMS or hidden % (splits * block_k)):
+        splits //= 2
+    logits = x.new_empty(splits, tokens, experts, dtype=torch.float32)
+    settings = {"HIDDEN": hidden, "EXPERTS": experts, "SPLITS": splits}
+    settings |= {"BLOCK_M": block_m, "BLOCK_N": block_n, "BLOCK_K": block_k, "num_warps": 4}
+    # Few programs must keep many bytes in flight.
+    settings["num_stages"] = min(6, cdiv(hidden // splits, block_k) + 1)
+    args = (x, router, logits, tokens)
+    return Launch("router", kernels.router_gemm, (*tiles, splits), args, settings, steers=True), logits
+
+
+def _routing(
+    logits: torch.Tensor, weights: torch.Tensor, counts: torch.Tensor, blocks: Blocks, block_m: int
+) -> list[Launch]:
+    (splits, tokens, experts), pairs = logits.shape, len(weights)
+    sizes = {"EXPERTS": experts, "COLUMNS": len(counts)}
+    choice = sizes | {"TOP_K": pairs // tokens, "SPLITS": splits}
+    if tokens <= ONE_PROGRAM_TOKENS:
+        rows = next_power_of_2(tokens)
+        settings = choice | {"BLOCK_M": block_m, "ROWS": rows, "num_warps": rows}
+        args = (logits, weights, *blocks, tokens)
+        return [Launch("top_k_and_align", kernels.top_k_and_align, (1,), args, settings, steers=True)]
+    # A warp for each token; larger programs where they still fill the GPU, since they need fewer atomics.
+    rows = min(16, max(4, next_power_of_2(cdiv(tokens, B200_SMS))))
+    ranked = (_indices(logits, pairs), _indices(logits, pairs), counts)
+    return [
+        Launch(
+            "top_k",
+            kernels.top_k,
+            (cdiv(tokens, rows),),
+            (logits, weights, *ranked, tokens),
+            choice | {"ROWS": rows, "num_warps": rows},
+            steers=True,
+        ),
+        Launch(
+            "align",
+            kernels.align,
+            (cdiv(pairs, ALIGN_PAIRS),),
+            (*ranked, *blocks, pairs),
+            sizes | {"BLOCK_M": block_m, "PAIRS": ALIGN_PAIRS, "num_warps": 4},
+            steers=True,
+        ),
+    ]
+
+
+def _swiglu(projected: torch.Tensor, activated: torch.Tensor) -> Launch:
+    pairs, width = activated.shape
+    rows = 4 if pairs <= 1024 else 16
+    grid = cdiv(pairs, rows), cdiv(width, WARP_ELEMENTS)
+    settings = {"WIDTH": width, "ROWS": rows, "COLUMNS": WARP_ELEMENTS, "num_warps": 4}
+    return Launch("swiglu", kernels.swiglu, grid, (projected, activated, pairs), settings)
+
+
+def _sum(results: torch.Tensor, y: torch.Tensor, counts: torch.Tensor) -> Launch:
+    tokens, hidden = y.shape
+    warps = 1 if tokens <= 32 or hidden <= WARP_ELEMENTS else 4
+    columns = warps * WARP_ELEMENTS
+    settings = {"HIDDEN": hidden, "TOP_K": len(results) // tokens, "COLUMNS": columns, "COUNTS": len(counts)}
+    grid = tokens, cdiv(hidden, columns)
+    return Launch("sum", kernels.sum_pairs, grid, (results, y, counts), settings | {"num_warps": warps})
