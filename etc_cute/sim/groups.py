@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from etc_cute.sim.decode import Instruction
     from etc_cute.sim.warp import Warp
 
+OPEN_KEPT = 256
+
 
 class Copy:
     """One instruction's asynchronous copy. It reads, writes and signals when the schedule says."""
@@ -75,6 +77,10 @@ class Groups:
 
     def all_of(self, lanes: int) -> list[Share]:
         return _restrict([share for _, shares in self.closed for share in shares] + self.open, lanes)
+
+    def forget_old(self) -> None:
+        """A thread that tracks its copies by mbarrier need never commit them."""
+        self.open[:-OPEN_KEPT] = [share for share in self.open[:-OPEN_KEPT] if not share[0].done]
 
     def wait(self, warp: Warp, keep: int, *, only_reads: bool = False) -> list[Share] | None:
         """What the active lanes committed before their last `keep` groups, or None if it is not finished."""

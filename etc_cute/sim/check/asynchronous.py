@@ -84,11 +84,16 @@ class WarpChecks(SynchronousChecks):
                 if not (only_reads and access.writes):
                     access.waited_for(lanes)
 
-    def copies_arrive(self, shares: list[Share], phases: Phases) -> None:
-        phases.arrive(None)
+    def track_copies(self, shares: list[Share], phases: Phases) -> Callable[[], None]:
+        """For cp.async.mbarrier.arrive. Returns what to do when it arrives."""
+        lanes = self.warp.active
+        phases.use(self.thread, lanes)
+        stamp = self.thread.next_in(("cp.async", lanes), tensor_core=False)
         for copy, _ in shares:
             for access in copy.accesses:
-                access.also = access.also or phases.stamp()
+                access.also = access.also or stamp
+        components = self.checker.components
+        return lambda: phases.arrive(components.advanced(components.zero, *stamp))
 
     def bulk_copy(self, copy: Copy, transfers: list[Transfer], phases: Phases | None) -> None:
         """A load, which completes on an mbarrier, or without one a store."""
@@ -189,7 +194,7 @@ class WarpChecks(SynchronousChecks):
 
     def move_fragment(self, i: Instruction, fragment: Fragment, first: int) -> None:
         stores = not i.writes
-        stamp = self.thread.next_tensor_operation("st" if stores else "ld")
+        stamp = self.thread.next_in("st" if stores else "ld")
         self._touch_tmem(self._tensor_access(i, FULL, first // TMEM_UNIT, _FRAGMENT_CELLS[fragment], stores, stamp))
         cells = self.cta.tmem_unwritten.ravel()[first:]
         if stores:
@@ -220,7 +225,7 @@ class WarpChecks(SynchronousChecks):
 
     def _check_mmas(self, i: Instruction, run: _Mmas) -> None:
         lane, shape, (first, column) = run.target
-        lanes, stamp = 1 << lane, self.thread.next_tensor_operation(lane)
+        lanes, stamp = 1 << lane, self.thread.next_in(lane)
         shadow, cells, rows = self.cta.shadow, self.cta.tmem_unwritten, accumulator_lanes(shape.m, first)
 
         def touch_tmem(column: int, count: int, writes: bool) -> Access:
@@ -253,7 +258,7 @@ class WarpChecks(SynchronousChecks):
 
     def commit(self, i: Instruction, phases: Phases, lane: int) -> Callable[[], None]:
         """Returns what to do when the commit arrives. It passes on all that its thread knew."""
-        thread, stamp = self.thread, self.thread.next_tensor_operation(lane)
+        thread, stamp = self.thread, self.thread.next_in(lane)
         phases.use(thread, 1 << lane)
         clock = self.checker.components.advanced(thread.tick().publish(1 << lane), *stamp)
         self.cta.in_flight[stamp[0]] = self._tensor_access(i, 1 << lane, 0, RANGES[1], False, stamp)

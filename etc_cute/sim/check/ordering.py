@@ -30,8 +30,7 @@ class Thread(Timeline):
         # A kernel that uses tcgen05.fence is held to it: its TMEM accesses go by these views alone.
         self.tensor_views: Views | None = self.views if uses_tensor_fences else None
         self.tensor_fenced: Clock | None = None
-        self.tensor_components: dict[object, int] = {}
-        self.tensor_counts: dict[int, int] = {}
+        self._sequences: dict[object, tuple[int, int]] = {}
 
     def fence(self, ordering: str, reach: int) -> None:
         lanes = self.warp.active
@@ -63,16 +62,14 @@ class Thread(Timeline):
         elif clock is not None:
             self.observed[place, lanes, reach] = clock
 
-    def next_tensor_operation(self, sequence: object) -> tuple[int, int]:
-        """The component and time of the next load, store, or MMA of one lane."""
-        if sequence not in self.tensor_components:
-            self.tensor_components[sequence] = self.components.new(tensor_core=True)
-        component = self.tensor_components[sequence]
-        count = self.tensor_counts[component] = self.tensor_counts.get(component, 0) + 1
-        return component, count
+    def next_in(self, sequence: object, *, tensor_core: bool = True) -> tuple[int, int]:
+        """The component and time of the next in a sequence of asynchronous operations, such as one lane's MMAs."""
+        component, time = self._sequences.get(sequence) or (self.components.new(tensor_core=tensor_core), 0)
+        self._sequences[sequence] = component, time + 1
+        return component, time + 1
 
     def wait_for_tensor_operations(self, sequence: str) -> None:
-        done = self.components.advanced(self.components.zero, *self.next_tensor_operation(sequence))
+        done = self.components.advanced(self.components.zero, *self.next_in(sequence))
         if self.tensor_views is None:
             self.acquire(FULL, done)
         else:

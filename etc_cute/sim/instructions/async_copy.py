@@ -100,13 +100,14 @@ def arrive_when_copied(i: Instruction) -> Op:
     def track(w: Warp, barrier: MBarrier, lanes: int) -> None:
         shares = w.copies.all_of(lanes)
         pending = {copy for copy, _ in shares if not copy.done}
+        tell_checker = w.checks.track_copies(shares, barrier.checks) if w.checked else None
         if not counted:
             barrier.pending += lanes.bit_count()
 
         def arrive() -> None:
             if all(copy.done for copy in pending):
-                if w.checked:
-                    w.checks.copies_arrive(shares, barrier.checks)
+                if tell_checker is not None:
+                    tell_checker()
                 barrier.arrive(lanes.bit_count())
 
         for copy in pending:
@@ -116,6 +117,7 @@ def arrive_when_copied(i: Instruction) -> Op:
     def run(w: Warp, r: Registers) -> None:
         for barrier, lanes in find(w, r):
             track(w, barrier, lanes)
+        w.copies.forget_old()
         w.effects += 1
 
     return run
