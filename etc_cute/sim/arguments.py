@@ -64,9 +64,10 @@ class Arguments:
                 )
 
     def _reach(self, tensor: torch.Tensor, name: str) -> int:
-        buffer = Buffer(tensor, name)
-        if extent(tensor) not in self._extents:
-            self._extents.add(extent(tensor))
+        """Give the tensor a buffer, unless it lies within one that has a name already."""
+        buffer, (start, end) = Buffer(tensor, name), extent(tensor)
+        if not any(low <= start and end <= high for low, high in self._extents):
+            self._extents.add((start, end))
             self._buffers.append(buffer)
         return tensor.data_ptr()
 

@@ -78,6 +78,7 @@ class Slots:
         self.initial: list[int] = []
         self.bits: list[int] = []
         self.names: dict[int, str] = {}  # of the registers that the kernel declared
+        self.constants: dict[int, int] = {}
         self.special: dict[str, int] = {}
         self.globals: dict[Variable, int] = {}  # their addresses differ from launch to launch
         self._known: dict[object, int] = {}
@@ -90,7 +91,9 @@ class Slots:
         return self._known[key]
 
     def constant(self, value: int, bits: int) -> int:
-        return self._slot((value, bits), bits, value)
+        slot = self._slot((value, bits), bits, value)
+        self.constants[slot] = value
+        return slot
 
     def sink(self, bits: int) -> int:
         return self._slot((SINK, bits), bits, 0)

@@ -44,7 +44,8 @@ class Format:
         return np.where(np.isfinite(exact), rounded, exact).astype(F32)
 
     def flush(self, x: Array) -> Array:
-        return x * (np.abs(x) >= self.smallest_normal)
+        small = np.abs(x) < self.smallest_normal
+        return x * ~small if 1 in small.tobytes() else x
 
 
 def _encode_f16(x: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from etc_cute.sim.decode import BITS, INTEGERS, Instruction, Op, Registers, instruction, literal
-from etc_cute.sim.instructions.common import apply, lane_by_lane
+from etc_cute.sim.instructions.common import apply, constant_of, lane_by_lane
 from etc_cute.sim.instructions.integer import as_number
 from etc_cute.sim.lanes import FULL, PREDICATE, U8, U32, U64, UNSIGNED, Value, collapse, ones, signed, spread
 
@@ -39,6 +39,18 @@ def logic(i: Instruction) -> Op:
     def differ(w: Warp, r: Registers) -> None:
         r[d] = r[a] ^ r[b]
 
+    if i.name != "xor" and (constant := constant_of(i, b, bits)):
+        scalar, vector = constant
+
+        def keep_bits(w: Warp, r: Registers) -> None:
+            x = r[a]
+            r[d] = x & (scalar if type(x) is int else vector)
+
+        def set_bits(w: Warp, r: Registers) -> None:
+            x = r[a]
+            r[d] = x | (scalar if type(x) is int else vector)
+
+        return keep_bits if i.name == "and" else set_bits
     return {"and": both, "or": either, "xor": differ}[i.name]
 
 
@@ -89,7 +101,16 @@ def shift_left(i: Instruction) -> Op:
         value = r[a] << (n if type(n) is int and n < bits else _amount(n, bits, dtype))
         r[d] = value & mask if type(value) is int else value
 
-    return run
+    constant = constant_of(i, b, bits)
+    if constant is None or constant[0] >= bits:
+        return run
+    scalar, vector = constant
+
+    def by_constant(w: Warp, r: Registers) -> None:
+        x = r[a]
+        r[d] = x << scalar & mask if type(x) is int else x << vector
+
+    return by_constant
 
 
 @instruction("shr")

@@ -5,9 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from etc_cute.sim.decode import Instruction, Op, Registers
 from etc_cute.sim.errors import Fault
-from etc_cute.sim.lanes import FULL, INDICES, UNSIGNED, Value, active_values, first_lane, from_active, ones, signed
+from etc_cute.sim.lanes import (
+    FULL,
+    INDICES,
+    PREDICATE,
+    UNSIGNED,
+    WARP,
+    Array,
+    Memo,
+    Value,
+    active_values,
+    first_lane,
+    from_active,
+    ones,
+    signed,
+)
 from etc_cute.sim.memory import LANE_PATTERNS, UNIFORM_PATTERNS, WINDOW_SHIFT, WINDOWS, Pattern, Space
 from etc_cute.sim.parse import TYPE_BITS
 
@@ -106,11 +122,30 @@ def require_inside(w: Warp, space: Space, base: int, pattern: Pattern) -> None:
         raise Fault("bounds", f"an access of {pattern.size} bytes is out of bounds at {place}")
 
 
+def _relative(address: Array, size: int, active: int) -> tuple[int, Pattern]:
+    """The first active lane's address, and where the others are from there."""
+    if active != FULL:
+        address = address[INDICES[active]]
+    return address.item(0), LANE_PATTERNS[size, active, (address - address[0, ...]).tobytes()]
+
+
+# Shared addresses are the same in task after task, so they can be looked up as they are.
+_SHARED_PATTERNS: Memo[tuple[int, int, bytes], tuple[int, Pattern]] = Memo(
+    lambda key: _relative(np.frombuffer(key[2], f"u{len(key[2]) // WARP}"), key[0], key[1])
+)
+
+
+def constant_of(i: Instruction, slot: int, bits: int) -> tuple[int, Array] | None:
+    """An immediate, as an int and as an array of no dims, which NumPy takes twice as fast."""
+    value = i.slots.constants.get(slot)
+    return None if value is None or bits == PREDICATE else (value, np.array(value & ones(bits), UNSIGNED[bits]))
+
+
 def locator(i: Instruction, index: int, space_name: str, size: int, *, checked: bool = True) -> Locator:
     """A function that finds the `size` bytes which each active lane names in operand `index`."""
     a, offset = i.address(index)
     wrap = ones(64 if space_name in ("", "global") else 32)
-    misaligned = size - 1
+    misaligned, recurs = size - 1, space_name == "shared"
 
     def locate(w: Warp, r: Registers) -> Place:
         address, active = r[a], w.active
@@ -120,10 +155,10 @@ def locator(i: Instruction, index: int, space_name: str, size: int, *, checked: 
             pattern = UNIFORM_PATTERNS[size, active]
             base = address + offset & wrap
         else:
-            if active != FULL:
-                address = address[INDICES[active]]
-            pattern = LANE_PATTERNS[size, active, (address - address[:1]).tobytes()]
-            base = (address.item(0) + offset & wrap) - pattern.lead
+            first, pattern = (
+                _SHARED_PATTERNS[size, active, address.tobytes()] if recurs else _relative(address, size, active)
+            )
+            base = (first + offset & wrap) - pattern.lead
         name = space_name
         if not name:
             name, base = split_generic(base)

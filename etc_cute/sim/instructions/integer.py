@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from etc_cute.sim.decode import INTEGERS, Instruction, Op, Registers, instruction
-from etc_cute.sim.instructions.common import apply, lane_by_lane
+from etc_cute.sim.instructions.common import apply, constant_of, lane_by_lane
 from etc_cute.sim.lanes import SIGNED, U32, UNSIGNED, Value, active_values, collapse, from_active, merge, ones, signed
 
 if TYPE_CHECKING:
@@ -45,6 +45,14 @@ def add_or_subtract(i: Instruction) -> Op:
         value = r[a] - r[b]
         r[d] = value & mask if type(value) is int else value
 
+    if i.name == "add" and (constant := constant_of(i, b, bits)):
+        scalar, vector = constant
+
+        def add_constant(w: Warp, r: Registers) -> None:
+            x = r[a]
+            r[d] = x + scalar & mask if type(x) is int else x + vector
+
+        return add_constant
     return add if i.name == "add" else subtract
 
 

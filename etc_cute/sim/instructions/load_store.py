@@ -93,6 +93,7 @@ def store(i: Instruction) -> Op:
     sources = i.data = [i.read(part, name, wider=True) for part in take_vector(i, 1)]
     width, mask, dtype, wakes = bits // 8, ones(bits), UNSIGNED[bits], i.ordering != "weak"
     locate = locator(i, 0, space_name, width * len(sources))
+    whole_register = [i.slots.bits[slot] for slot in sources] == [bits]
 
     def run(w: Warp, r: Registers) -> None:
         space, base, pattern = locate(w, r)
@@ -108,6 +109,8 @@ def store(i: Instruction) -> Op:
             for slot in sources:
                 scalars[at] = lane_value(r[slot], last) & mask
                 at += 1
+        elif whole_register and active == FULL:
+            space.words[width][at:][pattern.scatter[width][0]] = r[sources[0]]
         else:
             rows = np.empty((len(sources), WARP), dtype)
             for n, slot in enumerate(sources):

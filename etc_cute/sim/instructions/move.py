@@ -56,19 +56,21 @@ def _pack(i: Instruction, bits: int) -> Op:
     width = bits // len(parts)
     d, sources = i.result(bits), [i.read(part, f"b{width}") for part in parts]
     narrow, wide = UNSIGNED[width], UNSIGNED[bits]
+    places = [(slice(position, None, len(sources)), slot) for position, slot in enumerate(sources)]
+    size, from_top = WARP * len(sources), sources[::-1]
 
     def run(w: Warp, r: Registers) -> None:
         total = 0
-        for slot in reversed(sources):
+        for slot in from_top:
             if type(r[slot]) is not int:
                 break
             total = total << width | r[slot]
         else:
             r[d] = total
             return
-        lanes = np.empty(WARP * len(sources), narrow)
-        for position, slot in enumerate(sources):
-            lanes[position :: len(sources)] = r[slot]
+        lanes = np.empty(size, narrow)
+        for place, slot in places:
+            lanes[place] = r[slot]
         r[d] = lanes.view(wide)
 
     return run
@@ -79,11 +81,17 @@ def _unpack(i: Instruction, name: str, bits: int) -> Op:
     count, width = len(parts), bits // len(parts)
     results = [(n, i.write(part, width)) for n, part in enumerate(parts) if part != SINK]
     a, mask, narrow = i.source(1, name), ones(width), UNSIGNED[width]
+    index = np.arange(WARP) * count + np.arange(count)[:, None]
 
     def run(w: Warp, r: Registers) -> None:
         value = r[a]
-        for n, d in results:
-            r[d] = value >> n * width & mask if type(value) is int else value.view(narrow)[n::count].copy()
+        if type(value) is int:
+            for n, d in results:
+                r[d] = value >> n * width & mask
+        else:
+            rows = value.view(narrow).take(index)
+            for n, d in results:
+                r[d] = rows[n]
 
     return run
 
