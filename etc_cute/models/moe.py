@@ -28,7 +28,8 @@ class MoELayer:
 
     Weights are in the Transformers layout: ``router [E, H]``, ``gate_up [E, 2I, H]`` with the gate's rows
     first, and ``down [E, H, I]``, in bf16 or fp16. They are used in place if they are contiguous and on the
-    device, and copied once if not. ``options`` are those of ``Kernel.on``.
+    device, and copied once if not. ``options`` are those of ``Kernel.on``; with ``timing``, ``values=False``
+    skips the experts' arithmetic, which steers nothing, and leaves the output invalid.
     """
 
     def __init__(
@@ -44,6 +45,8 @@ class MoELayer:
         **options: Any,
     ) -> None:
         self._shape = _read_shape(router, gate_up, down, top_k, max_tokens)
+        if not options.pop("values", True):
+            options["skip_values_of"] = ("gate_up", "down", "activations")
         self._scheduler, self._options = scheduler, options
         schedulers.resolve(scheduler)
         self._device_name = device if device is not None else gate_up.device if gate_up.is_cuda else "cuda"

@@ -14,7 +14,7 @@ from etc_cute.runtime.launcher import Launcher, check_deadline, check_sms
 from etc_cute.runtime.memory import KernelMemory
 
 B200_SMS = 148
-SIMULATOR_OPTIONS = ("check", "seed", "record", "progress")
+SIMULATOR_OPTIONS = ("check", "seed", "record", "progress", "timing", "skip_values_of")
 
 
 class Device(Protocol):

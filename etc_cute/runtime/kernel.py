@@ -46,7 +46,8 @@ class Kernel:
     ) -> BoundKernel:
         """Binds the kernel and its ``weights`` to "cuda", "cuda:N" or "sim", and allocates its memory.
 
-        Options: ``sms``, ``deadline`` (seconds); on the simulator ``check``, ``seed``, ``record``, ``progress``.
+        Options: ``sms``, ``deadline`` (seconds); on the simulator ``check``, ``seed``, ``record``, ``progress``,
+        ``timing`` and ``skip_values_of``, as in ``sim.launch``.
         """
         return BoundKernel(self._artifact, find_device(device, **options), weights or {})
 

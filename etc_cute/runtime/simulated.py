@@ -47,6 +47,7 @@ class SimulatedLauncher:
                 memory=[*buffers, *self._own_buffers()],
                 tensor_maps=self._table_maps,
                 cooperative=True,
+                registers=artifact.resources.registers,
                 sms=self.sms,
                 labels=Labels(artifact, memory.state.data_ptr()),
                 **self._options,

@@ -9,9 +9,11 @@ from etc_cute.sim.check.asynchronous import WarpChecks
 from etc_cute.sim.check.checker import CtaChecks
 from etc_cute.sim.errors import Fault
 from etc_cute.sim.lanes import WARP
-from etc_cute.sim.memory import Space
+from etc_cute.sim.memory import KIB, Space
 from etc_cute.sim.program import SHARED_START
 from etc_cute.sim.tensor_memory import Columns, TensorMemory
+from etc_cute.sim.timing.clock import SmClock
+from etc_cute.sim.timing.timed_warp import TimedWarp
 from etc_cute.sim.warp import Warp
 
 if TYPE_CHECKING:
@@ -23,6 +25,7 @@ class Sm:
     def __init__(self, index: int) -> None:
         self.index: int = index
         self.columns = Columns()
+        self.clock = SmClock()
 
 
 class Cta:
@@ -33,9 +36,12 @@ class Cta:
         self.shared = Space.poisoned("shared", SHARED_START, machine.program.dynamic_shared + machine.shared_bytes)
         self.tmem = TensorMemory(sm.columns)
         self.barriers = [NamedBarrier(self, number) for number in range(NAMED_BARRIERS)]
+        # For each KiB of shared memory, whether the last copy into it was left without its values.
+        self.valueless = bytearray(self.shared.end // KIB + 1)
         self.mbarriers: dict[int, MBarrier] = {}
         self.bulk_copies: dict[Copy, bool] = {}  # in flight; True for one that writes shared memory
-        self.warps = [Warp(self, index) for index in range(-(-machine.threads // WARP))]
+        make_warp = Warp if machine.timing is None else TimedWarp
+        self.warps: list[Warp] = [make_warp(self, index) for index in range(-(-machine.threads // WARP))]
         self.running = len(self.warps)
         self.checks: CtaChecks | None = None if machine.checker is None else CtaChecks(machine.checker, self)
         if self.checks is not None:

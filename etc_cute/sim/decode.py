@@ -138,6 +138,8 @@ class Instruction:
         self.data: list[int] = []  # the slots that it stores
         self.guard: tuple[int, int] | None = None
         self.op: Op | None = None
+        self.dry: Op | None = None  # stands in for `op` in a run for time alone, and reads only `dry_reads`
+        self.dry_reads: list[int] = []
         self.gate: Gate | None = None
         self.poll: Gate | None = None  # becomes the gate if the instruction lies in a loop
         self.ordering = "weak"  # or relaxed, acquire, release, acq_rel, sc

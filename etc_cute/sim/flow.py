@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from etc_cute.sim.decode import Gate, Instruction, Op, Registers
 
 if TYPE_CHECKING:
+    from etc_cute.sim.timing.segments import Segment
     from etc_cute.sim.warp import Warp
 
 
@@ -16,7 +17,7 @@ class Block:
 
     __slots__ = (
         *("branch", "ends_lanes", "gate", "in_loop", "instructions", "latch"),
-        *("live", "next", "ops", "rank", "size", "successors"),
+        *("live", "next", "ops", "rank", "segment", "size", "successors"),
     )
 
     def __init__(self, instructions: list[Instruction]) -> None:
@@ -27,6 +28,7 @@ class Block:
         self.ops: tuple[Op, ...] = ()
         self.branch: Callable[[Warp, Registers], Block | None] | None = None
         self.next: Block | None = None  # without a branch; None ends the lanes
+        self.segment: Segment | None = None  # in a timed program, the one that starts here
         self.ends_lanes = False  # does nothing but exit
         self.in_loop = False
         # Of a warp's diverged paths, the one with the lowest rank runs. A path that goes round a loop ranks

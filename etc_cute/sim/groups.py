@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,14 @@ OPEN_KEPT = 256
 class Copy:
     """One instruction's asynchronous copy. It reads, writes and signals when the schedule says."""
 
-    def __init__(self, warp: Warp, site: Instruction, read: Callable[[], Any], write: Callable[[Any], None]) -> None:
+    def __init__(
+        self,
+        warp: Warp,
+        site: Instruction,
+        read: Callable[[], Any],
+        write: Callable[[Any], None],
+        modelled_end: float | None = None,
+    ) -> None:
         self.warp, self.site, self.lanes, self.marks = warp, site, warp.active, warp.marks
         self._read, self._write = read, write
         self._data = None
@@ -25,7 +33,10 @@ class Copy:
         self.accesses: list[Access] = []  # for the checker
         warp.effects += 1
         machine = warp.machine
-        read_at, write_at, done_at = machine.schedule.copy_times()
+        if modelled_end is None:
+            read_at, write_at, done_at = machine.schedule.copy_times()
+        else:
+            read_at = write_at = done_at = max(math.ceil(modelled_end) - machine.now, 0)
         if read_at == done_at:
             machine.at(machine.now + done_at, self._all_at_once)
         else:

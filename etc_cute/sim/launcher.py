@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import gc
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,17 +16,20 @@ from etc_cute.sim.counters import Counters
 from etc_cute.sim.errors import SimulationError
 from etc_cute.sim.lanes import WARP
 from etc_cute.sim.machine import Geometry, Machine, Mark
-from etc_cute.sim.memory import Buffer
+from etc_cute.sim.memory import Buffer, GlobalMemory
 from etc_cute.sim.program import SHARED_START, Program, load
 from etc_cute.sim.report import Labels
 from etc_cute.sim.special import WARPS_PER_SM
 from etc_cute.sim.tensor_map import TensorMap
+from etc_cute.sim.timing.model import TimingModel
 
 B200_SMS = 148
 MAX_GRID = (2**31 - 1, 65535, 65535)
 MAX_BLOCK = (1024, 1024, 64)
 MAX_THREADS = 1024
 MAX_CTAS_PER_SM = 32
+REGISTERS_PER_SM = 65536
+REGISTER_STEP = 8
 OBJECTS_PER_COLLECTION = 500_000
 SHARED_BYTES_PER_SM = 228 * 1024
 
@@ -49,7 +52,10 @@ def launch(
     args: Sequence[Argument] = (),
     check: bool = False,
     seed: int | None = None,
-    timing: bool = False,
+    timing: bool | TimingModel = False,
+    registers: int | None = None,
+    values: bool = True,
+    skip_values_of: Collection[str] = (),
     memory: Iterable[Buffer | torch.Tensor] = (),
     tensor_maps: Mapping[int, TensorMap] | None = None,
     cooperative: bool = False,
@@ -65,6 +71,11 @@ def launch(
         args: tensors and buffers (passed as their addresses), numbers and tensor maps.
         check: also look for races, missing fences and uses of unwritten values.
         seed: run in a hostile but legal order; None is the plain order.
+        timing: also predict a B200's time, from a cold L2 or on the given model.
+        registers: how many ptxas gives each thread, which limits the CTAs on an SM.
+        values: with timing, False skips MMAs, the data of copies and stores, and what only feeds them. None of
+            it may steer the kernel, and the outputs are not valid.
+        skip_values_of: the same for just these buffers' TMA loads, and the MMAs that take them as A.
         memory: more that the kernel may reach, and names for tensors given elsewhere.
         tensor_maps: the maps that lie in global memory, by address.
         cooperative: refuse a grid that cannot be resident on `sms` SMs at once.
@@ -73,22 +84,47 @@ def launch(
         expire_deadlines: when every warp waits, let time pass so that the kernel can give up by itself.
         progress: called now and then with the live counters.
     """
-    if timing:
-        raise SimulationError("timing=True is not available: the simulator has no timing model", "unsupported")
+    model = TimingModel() if timing is True else timing or None
+    if model is not None and (check or seed is not None):
+        raise SimulationError("timing cannot be combined with check or a seed, which choose their own order")
+    if model is None and (skip_values_of or not values):
+        raise SimulationError("only a run with timing can skip values")
     with _rare_collections():
-        program = load(ptx, bool(check))
-    geometry = _geometry(program, grid, block, shared_bytes, sms)
+        program = load(ptx, bool(check), model.constants if model else None, bool(values))
+    geometry = _geometry(program, grid, block, shared_bytes, sms, registers)
     if cooperative and math.prod(geometry.grid) > sms * geometry.ctas_per_sm:
         raise SimulationError(
             f"a cooperative grid of {math.prod(geometry.grid)} CTAs cannot be resident together: "
             f"{sms} SMs hold {geometry.ctas_per_sm} each"
         )
     arguments = Arguments(program, args, memory, tensor_maps or {})
-    machine = Machine(program, geometry, arguments, seed=seed, labels=labels, record=record, progress=progress)
+    valueless = _ranges(arguments.memory, skip_values_of) if values else arguments.memory.regions
+    machine = Machine(
+        program,
+        geometry,
+        arguments,
+        seed=seed,
+        labels=labels,
+        record=record,
+        progress=progress,
+        timing=model,
+        valueless=valueless,
+    )
+    if model is not None:
+        model.begin_launch(arguments.memory.regions)
     # Overflow and NaN are ordinary results, and inactive lanes compute with anything.
     with np.errstate(all="ignore"), _rare_collections():
         machine.run(expire_deadlines)
-    return Run(machine.counters, machine.marks or [])
+    end = max(machine.now, *(sm.clock.stores_done for sm in machine.sms))
+    return Run(machine.counters, machine.marks or [], model.end_launch(end) if model else None)
+
+
+def _ranges(memory: GlobalMemory, names: Collection[str]) -> list[tuple[int, int]]:
+    named = {buffer.name: span for buffer, span in memory.extents.items()}
+    for name in names:
+        if name not in named:
+            raise SimulationError(f"no buffer is named {name!r}; there are {', '.join(named)}")
+    return [named[name] for name in names]
 
 
 @contextlib.contextmanager
@@ -111,7 +147,12 @@ def _extents(name: str, given: Sequence[int] | int, limits: tuple[int, ...]) -> 
 
 
 def _geometry(
-    program: Program, grid: Sequence[int] | int, block: Sequence[int] | int, shared_bytes: int, sms: int
+    program: Program,
+    grid: Sequence[int] | int,
+    block: Sequence[int] | int,
+    shared_bytes: int,
+    sms: int,
+    registers: int | None,
 ) -> Geometry:
     grid, block = _extents("grid", grid, MAX_GRID), _extents("block", block, MAX_BLOCK)
     threads, tuning = math.prod(block), program.kernel.tuning
@@ -129,4 +170,9 @@ def _geometry(
     if sms < 1:
         raise SimulationError(f"sms must be at least 1, not {sms}")
     ctas_per_sm = min(MAX_CTAS_PER_SM, WARPS_PER_SM // -(-threads // WARP), SHARED_BYTES_PER_SM // shared)
+    if registers is not None:
+        per_warp = -(-registers // REGISTER_STEP) * REGISTER_STEP * WARP
+        if not 0 < per_warp * -(-threads // WARP) <= REGISTERS_PER_SM:
+            raise SimulationError(f"{threads} threads of {registers} registers do not fit an SM's {REGISTERS_PER_SM}")
+        ctas_per_sm = min(ctas_per_sm, REGISTERS_PER_SM // (per_warp * -(-threads // WARP)))
     return Geometry(grid, block, shared_bytes, sms, ctas_per_sm)

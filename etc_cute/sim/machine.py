@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,10 +16,12 @@ from etc_cute.sim.cta import Cta, Sm
 from etc_cute.sim.report import Labels, Reporter
 from etc_cute.sim.schedule import HostileSchedule, Schedule
 from etc_cute.sim.spin import unstall
+from etc_cute.sim.timing.constants import CYCLES_PER_US
 
 if TYPE_CHECKING:
     from etc_cute.sim.arguments import Arguments
     from etc_cute.sim.program import Program
+    from etc_cute.sim.timing.model import TimingModel
     from etc_cute.sim.warp import Warp
 
 PROGRESS_EVENTS = 1024  # between looks at the host's clock
@@ -54,6 +56,8 @@ class Machine:
         labels: Labels | None,
         record: bool,
         progress: Callable[[Counters], object] | None,
+        timing: TimingModel | None,
+        valueless: Sequence[tuple[int, int]],
     ) -> None:
         self.program = program
         self.grid, self.block = geometry.grid, geometry.block
@@ -67,7 +71,9 @@ class Machine:
         self.counters = Counters(extents={b.name: span for b, span in self.memory.extents.items()})
         self.checker: Checker | None = Checker(self, arguments.host_maps) if program.checked else None
         self.marks: list[Mark] | None = [] if record else None
-        self.now: int = 0
+        self.timing = timing
+        self.valueless = valueless  # ranges of addresses whose bytes TMA need not move
+        self.now: int = 0 if timing is None else math.ceil(timing.cycles)
         self.skipped_ns = 0  # the time that passed while every warp waited
         self.sms: list[Sm] = [Sm(index) for index in range(geometry.sms)]
         self.ctas: dict[int, Cta] = {}  # those that are resident
@@ -84,13 +90,15 @@ class Machine:
         heappush(self._queue, (when, self._sequence, action))
 
     def nanoseconds(self) -> int:
+        if self.timing is not None:
+            return self.now * 1000 // CYCLES_PER_US + self.skipped_ns
         return self.now // self.schedule.cycles_per_ns + self.skipped_ns
 
     def set_mark(self, warp: Warp, name: str, values: tuple[int, ...]) -> None:
         warp.effects += warp.marks.get(name) != values
         warp.marks = {**warp.marks, name: values}
         if self.marks is not None:
-            self.marks.append(Mark(self.now, warp.cta.index, warp.index, name, values))
+            self.marks.append(Mark(warp.now(), warp.cta.index, warp.index, name, values))
 
     def warps(self) -> list[Warp]:
         return [warp for cta in self.ctas.values() for warp in cta.warps if warp.live]

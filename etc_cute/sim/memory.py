@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from etc_cute.sim.warp import Warp
 
 POISON = 0xFF  # NaN in every float type
+KIB = 1024
 CHUNK = 16  # bytes: the unit of swizzles and bulk copies
 # Generic addresses of the other spaces lie above any host address, which is what a global address is.
 WINDOW_SHIFT = 56

@@ -12,6 +12,9 @@ from etc_cute.sim.errors import SimulationError
 from etc_cute.sim.flow import Block, find_live_registers, rank_blocks
 from etc_cute.sim.lanes import merge
 from etc_cute.sim.parse import Statement, Variable, parse
+from etc_cute.sim.timing.constants import Constants
+from etc_cute.sim.timing.dry import skip_values
+from etc_cute.sim.timing.segments import find_segments
 from etc_cute.sim.warp import Warp
 
 SHARED_START = 1024  # the system keeps the first KiB of a CTA's shared memory
@@ -19,12 +22,12 @@ _TUNING = {"reqntid", "maxntid", "minnctapersm", "maxnreg", "reqnctapercluster",
 
 
 @functools.lru_cache(maxsize=8)
-def load(ptx: str, checked: bool) -> Program:
-    return Program(ptx, checked)
+def load(ptx: str, checked: bool, constants: Constants | None = None, values: bool = True) -> Program:
+    return Program(ptx, checked, constants, values)
 
 
 class Program:
-    def __init__(self, ptx: str, checked: bool) -> None:
+    def __init__(self, ptx: str, checked: bool, constants: Constants | None, values: bool) -> None:
         self.checked = checked
         self.kernel = kernel = parse(ptx)
         for directive in kernel.tuning.keys() - _TUNING:
@@ -48,6 +51,9 @@ class Program:
         self.instructions = [Instruction(statement, self.slots) for statement in [*kernel.statements, falls_off]]
         for i in self.instructions:
             i.decode()
+        self.segments, self.issues = find_segments(self.instructions, constants) if constants else ({}, {})
+        if not values:
+            skip_values(self.instructions)
 
         self.owners: dict[object, Instruction] = {}  # of each closure, for reports
         # Only a poll inside a loop needs a gate, and a gate starts a block: find the loops first.
@@ -71,7 +77,7 @@ class Program:
 
     def _split(self) -> Block:
         code = self.instructions
-        starts = {0, len(code)}
+        starts = {0, len(code), *self.segments}
         for index, i in enumerate(code):
             starts.update(i.targets)
             if i.gate:
@@ -82,6 +88,7 @@ class Program:
         blocks = {start: Block(code[start:end]) for start, end in bounds}
         for start, end in bounds:
             block, last = blocks[start], code[end - 1]
+            block.segment = self.segments.get(start)
             block.successors = [blocks[target] for target in last.targets]
             if last.guard or not (last.targets or last.exits):
                 block.successors.append(blocks[end])

@@ -6,6 +6,7 @@ and added to the accumulator. So a result does not depend on its column, on N, o
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -148,7 +149,10 @@ class MmaQueue:
 
     def _later(self, action: Callable[[], None]) -> None:
         machine = self.warp.machine
-        self.free_at = max(self.free_at, machine.now + machine.schedule.mma_delay())
+        due = (
+            math.ceil(self.warp.clock.commit_time()) if self.warp.timed else machine.now + machine.schedule.mma_delay()
+        )
+        self.free_at = max(self.free_at, due)
         machine.at(self.free_at, action)
 
     def issue(self, shape: Shape, lane: int, column: int, a: Operand | int, b: Operand, accumulates: bool) -> None:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from etc_cute.sim.flow import Block
     from etc_cute.sim.machine import Machine
     from etc_cute.sim.tensor_core import MmaQueue
+    from etc_cute.sim.timing.clock import WarpClock
 
 Marks = dict[str, tuple[int, ...]]
 
@@ -53,6 +54,8 @@ class Warp:
     # Only if `checked`.
     checks: WarpChecks
     unwritten: list[int]  # the marks of its registers
+    # Only if `timed`.
+    clock: WarpClock
 
     def __init__(self, cta: Cta, index: int) -> None:
         machine = cta.machine
@@ -60,6 +63,7 @@ class Warp:
         self.machine: Machine = machine
         self.index: int = index
         self.checked: bool = machine.checker is not None
+        self.timed = False
         program = machine.program
         self.regs: list[Value] = machine.registers.copy()
         for name, slot in program.slots.special.items():
@@ -82,6 +86,9 @@ class Warp:
         self.bulk_copies = Groups()
         self.tmem_stores = Groups()
         self.mma_queues: dict[int, MmaQueue] = {}  # by issuing lane
+
+    def now(self) -> int:
+        return self.machine.now
 
     def run(self) -> None:
         """Run until the warp waits, exits or uses up its time slice."""

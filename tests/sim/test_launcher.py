@@ -38,7 +38,6 @@ def test_numbers_and_three_dimensional_indices_reach_the_kernel():
         ({"shared_bytes": 232449}, "232448"),
         ({"grid": 9, "sms": 4, "shared_bytes": 100_000, "cooperative": True}, "4 SMs hold 2 each"),
         ({"tensor_maps": {4096: sim.TensorMap(ints(8), box=(4,))}}, "inside a buffer"),
-        ({"timing": True}, "not available"),
     ],
 )
 def test_a_launch_that_cannot_run_is_refused(change, text):

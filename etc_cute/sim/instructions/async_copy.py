@@ -51,6 +51,14 @@ def copy(i: Instruction) -> Op:
         w.active = active
         return found
 
+    def end(w: Warp, parts: list[tuple[Array, int, Pattern]]) -> float | None:
+        return w.clock.copy(i, [(base, pattern) for _, base, pattern in parts]) if w.timed else None
+
+    def dry(w: Warp, r: Registers) -> None:
+        w.copies.add(Copy(w, i, lambda: None, lambda _: None, end(w, sources(w, r))))
+
+    i.dry, i.dry_reads = dry, [i.address(1)[0], c]
+
     def run(w: Warp, r: Registers) -> None:
         (shared, target, places), parts = locate_target(w, r), sources(w, r)
 
@@ -60,7 +68,7 @@ def copy(i: Instruction) -> Op:
                 data[rows, : pattern.size] = w.machine.memory.read_bytes(base, pattern)
             return data
 
-        started = Copy(w, i, read, lambda data: shared.bytes[target:].put(places.byte_index, data))
+        started = Copy(w, i, read, lambda data: shared.bytes[target:].put(places.byte_index, data), end(w, parts))
         if w.checked:
             w.checks.copy(started, target, places, parts)
         w.copies.add(started)

@@ -96,6 +96,8 @@ def atomic(i: Instruction) -> Op:
         if space.name == "global":
             machine.counters.reads.bases[pattern].append(base)
             machine.counters.writes.bases[pattern].append(base)
+            if w.timed:
+                w.clock.atomic(i, base, pattern)
         if changed:
             w.effects += 1
             space.wake(base, pattern)

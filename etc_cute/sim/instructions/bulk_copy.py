@@ -14,7 +14,7 @@ from etc_cute.sim.groups import Copy
 from etc_cute.sim.instructions.common import SHARED, require_inside, take_cache_hint
 from etc_cute.sim.instructions.mbarrier import finder
 from etc_cute.sim.lanes import FULL, MEMBERS, Array, Memo, active_values, lane_value, ones, signed
-from etc_cute.sim.memory import CHUNK, RANGES
+from etc_cute.sim.memory import CHUNK, KIB, RANGES
 from etc_cute.sim.tensor_map import GATHERED_ROWS, MAX_RANK, SWIZZLE_PERIOD, Plan, TensorMap
 from etc_cute.sim.transfers import Transfer, read_shared, read_tensor, write_shared, write_tensor
 
@@ -108,6 +108,20 @@ def _tensor_planner(i: Instruction, tensor_index: int, shared_index: int | None)
     return rows if by_rows else tiles
 
 
+def _with_values(w: Warp, transfers: list[Transfer], loads: bool) -> list[Transfer]:
+    """Leaves out the transfers of valueless tensors, and notes which shared memory that leaves unfilled."""
+    kept = []
+    for t in transfers:
+        skipped = any(start <= t.tensor_base + t.plan.tensor_offset < end for start, end in w.machine.valueless)
+        if loads:
+            start = t.shared_base + t.plan.shared_offset
+            first, last = start // KIB, (start + t.plan.shared_pattern.span - 1) // KIB
+            w.cta.valueless[first : last + 1] = bytes([skipped]) * (last + 1 - first)
+        if not skipped:
+            kept.append(t)
+    return kept
+
+
 def _start(w: Warp, i: Instruction, transfers: list[Transfer], loads: bool) -> Copy:
     cta, memory, counters = w.cta, w.machine.memory, w.machine.counters
     shared = cta.shared
@@ -118,15 +132,17 @@ def _start(w: Warp, i: Instruction, transfers: list[Transfer], loads: bool) -> C
             traffic = counters.reads if loads else counters.writes
             traffic.bases[plan.tensor_pattern].append(tensor_base + plan.tensor_offset)
 
+    moved = _with_values(w, transfers, loads) if w.machine.valueless else transfers
+
     def read() -> list[Array | None]:
-        return [read_tensor(memory, t) if loads else read_shared(shared, t) for t in transfers]
+        return [read_tensor(memory, t) if loads else read_shared(shared, t) for t in moved]
 
     def write(parts: list[Array]) -> None:
-        for t, data in zip(transfers, parts, strict=True):
+        for t, data in zip(moved, parts, strict=True):
             write_shared(shared, t, data) if loads else write_tensor(memory, t, data)
         del cta.bulk_copies[copy]
 
-    copy = Copy(w, i, read, write)
+    copy = Copy(w, i, read, write, w.clock.bulk_copy(transfers, loads) if w.timed else None)
     cta.bulk_copies[copy] = loads
     return copy
 
@@ -189,6 +205,8 @@ def prefetch(i: Instruction) -> Op:
         counters.tma_prefetches += w.active.bit_count()
         w.effects += 1
         for t in plan(w, r, w.active):
+            if w.timed:
+                w.clock.prefetch(t)
             if t.plan.tensor_pattern is not None:
                 counters.prefetches.bases[t.plan.tensor_pattern].append(t.tensor_base + t.plan.tensor_offset)
 

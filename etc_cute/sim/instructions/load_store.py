@@ -9,8 +9,8 @@ import numpy as np
 from etc_cute.sim.decode import BITS, INTEGERS, Instruction, Op, Registers, instruction
 from etc_cute.sim.errors import Fault
 from etc_cute.sim.instructions.common import EVICTION_PRIORITIES, SCOPES, Locator, locator, take_cache_hint, take_space
-from etc_cute.sim.lanes import FULL, INDICES, UNSIGNED, WARP, lane_value, ones, resize
-from etc_cute.sim.memory import RANGES
+from etc_cute.sim.lanes import FULL, INDICES, UNSIGNED, WARP, first_lane, lane_value, ones, resize
+from etc_cute.sim.memory import RANGES, Pattern
 from etc_cute.sim.spin import Words
 
 if TYPE_CHECKING:
@@ -80,6 +80,8 @@ def load(i: Instruction) -> Op:
             r[d] = resize(r[d], bits, register, name[0] == "s")
         if space.name == "global":
             w.machine.counters.reads.bases[pattern].append(base)
+            if w.timed:
+                w.clock.load(i, base, pattern)
 
     return run
 
@@ -95,11 +97,23 @@ def store(i: Instruction) -> Op:
     locate = locator(i, 0, space_name, width * len(sources))
     whole_register = [i.slots.bits[slot] for slot in sources] == [bits]
 
+    def account(w: Warp, base: int, pattern: Pattern) -> None:
+        w.machine.counters.writes.bases[pattern].append(base)
+        if w.timed:
+            w.clock.store(i, base, pattern)
+
+    def dry(w: Warp, r: Registers) -> None:
+        account(w, *locate(w, r)[1:])
+        w.effects += 1
+
+    if space_name == "global" and not wakes:
+        i.dry, i.dry_reads = dry, list(i.addresses)
+
     def run(w: Warp, r: Registers) -> None:
         space, base, pattern = locate(w, r)
         at, active = (base - space.origin) // width, w.active
         if space.name == "global":
-            w.machine.counters.writes.bases[pattern].append(base)
+            account(w, base, pattern)
         elif space.name in ("param", "const"):
             raise Fault("bounds", f"a store to {space.name} memory, which is read-only")
         if w.checked:
@@ -129,14 +143,21 @@ def prefetch(i: Instruction) -> Op | None:
     """A prefetch of a bad address does nothing."""
     space_name = take_space(i, "local", "param", "const")
     if i.need("L1", "L2", "L2::evict_last", "L2::evict_normal", "tensormap") == "tensormap":
-        i.address(0)
-        return None
+        m, offset = i.address(0)
+
+        def fetch_descriptor(w: Warp, r: Registers) -> None:
+            if w.timed:
+                w.clock.fetch_descriptor(lane_value(r[m], first_lane(w.active)) + offset)
+
+        return fetch_descriptor
     locate, line = locator(i, 0, space_name, 1, checked=False), RANGES[CACHE_LINE]
 
     def run(w: Warp, r: Registers) -> None:
         space, base, pattern = locate(w, r)
         w.effects += 1
         if space.name == "global":
+            if w.timed and space.holds(base, pattern):
+                w.clock.model.fetch(w.clock.issue_time(i), base, pattern, 0)
             lines = {(base + offset) // CACHE_LINE * CACHE_LINE for offset in pattern.distinct}
             w.machine.counters.prefetches.bases[line].extend(address for address in lines if address < space.end)
 

@@ -120,7 +120,11 @@ def multiply(i: Instruction) -> Op:
             total = pairs.encode(product.reshape(-1, 2) + pairs.decode(stack(r, c).ravel())).reshape(2, WARP)
         for d, row in zip(results, total, strict=True):
             r[d] = row
+        count(w, r)
+
+    def count(w: Warp, r: Registers) -> None:
         w.machine.counters.mmas += 1
         w.machine.counters.mma_flops += 2 * 16 * 8 * k
 
+    i.dry = count
     return run

@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from etc_cute.sim.warp import Warp
 
 _CLOCKS: dict[str, Callable[[Warp], int]] = {
-    "%clock": lambda w: w.machine.now,
-    "%clock64": lambda w: w.machine.now,
-    "%clock_hi": lambda w: w.machine.now >> 32,
+    "%clock": lambda w: w.now(),
+    "%clock64": lambda w: w.now(),
+    "%clock_hi": lambda w: w.now() >> 32,
     "%globaltimer": lambda w: w.machine.nanoseconds(),
     "%globaltimer_lo": lambda w: w.machine.nanoseconds(),
     "%globaltimer_hi": lambda w: w.machine.nanoseconds() >> 32,

@@ -12,6 +12,7 @@ from etc_cute.sim.groups import Copy
 from etc_cute.sim.instructions.common import SHARED, locator, require_aligned, require_inside, uniform
 from etc_cute.sim.instructions.mbarrier import take_barrier
 from etc_cute.sim.lanes import FULL, MEMBERS, U32, WARP, Array, lane_value
+from etc_cute.sim.memory import KIB
 from etc_cute.sim.tensor_core import K_BYTES, OPERANDS, SHAPES, MmaQueue, Operand, accumulator_lanes
 from etc_cute.sim.tensor_memory import LANES, split_address
 
@@ -217,11 +218,23 @@ def multiply(i: Instruction) -> Op:
             accumulates = bool((r[p] ^ flip) >> lane & 1)
             if w.checked:
                 w.checks.multiply(i, lane, shape, (first, column), left, right, accumulates)
-            _queue(w, lane).issue(shape, first, column, left, right, accumulates)
+            if w.timed:
+                w.clock.multiply(i, shape)
+            if not w.cta.valueless[(right if isinstance(left, int) else left).base // KIB]:
+                _queue(w, lane).issue(shape, first, column, left, right, accumulates)
             counters.mmas += 1
             counters.mma_flops += 2 * shape.m * shape.n * shape.k
         w.effects += 1
 
+    def dry(w: Warp, r: Registers) -> None:
+        for lane in MEMBERS[w.active]:
+            shape = SHAPES[kind, lane_value(r[descriptor], lane)]
+            w.clock.multiply(i, shape)
+            w.machine.counters.mmas += 1
+            w.machine.counters.mma_flops += 2 * shape.m * shape.n * shape.k
+        w.effects += 1
+
+    i.dry, i.dry_reads = dry, [descriptor]
     return run
 
 

@@ -1,0 +1,166 @@
+"""One warp's time: its segments one after another, and what its instructions ask of the SM and of memory."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import TYPE_CHECKING
+
+from etc_cute.sim.timing.cache import FOOTPRINTS
+from etc_cute.sim.timing.queue import Queue
+
+if TYPE_CHECKING:
+    from etc_cute.sim.decode import Instruction
+    from etc_cute.sim.memory import Pattern
+    from etc_cute.sim.tensor_core import Shape
+    from etc_cute.sim.timing.model import TimingModel
+    from etc_cute.sim.timing.segments import Issue, Segment
+    from etc_cute.sim.transfers import Transfer
+
+SCHEDULERS_PER_SM = 4
+
+
+class SmClock:
+    """What the warps of one SM contend for."""
+
+    def __init__(self) -> None:
+        self.schedulers = [Queue() for _ in range(SCHEDULERS_PER_SM)]
+        self.warps_started = 0
+        self.shared, self.reads, self.writes = Queue(), Queue(), Queue()
+        self.tensor_core_free = 0.0
+        self.stores_done = 0.0
+        self.fetched_segments: set[int] = set()
+        self.descriptors: dict[int, float] = {}  # by address: when the SM has it
+
+
+class WarpClock:
+    def __init__(self, model: TimingModel, sm: SmClock, issues: dict[Instruction, Issue], start: float) -> None:
+        self.model, self.constants, self.sm, self._issues = model, model.constants, sm, issues
+        self._scheduler = sm.schedulers[sm.warps_started % SCHEDULERS_PER_SM]
+        sm.warps_started += 1
+        # When the current segment began.
+        self.time = start + self.constants.cta_start
+        self.segment: Segment | None = None
+        self.loaded: defaultdict[int, float] = defaultdict(float)  # by a load's first result
+        self.mmas_done = 0.0
+
+    def enter(self, segment: Segment) -> float:
+        """Ends the current segment, and gives the time when the next can begin."""
+        previous, time, loaded, sm = self.segment, self.time, self.loaded, self.sm
+        if previous is not None:
+            cycles = self._scheduler.serve(time, previous.issue)
+            if previous.shared_cycles:
+                cycles = max(cycles, sm.shared.serve(time, previous.shared_cycles))
+            time += cycles if cycles > previous.cycles else previous.cycles
+            for slot, later in previous.last_waits:
+                if loaded[slot] + later > time:
+                    time = loaded[slot] + later
+        for slot, _ in segment.first_waits:
+            if loaded[slot] > time:
+                time = loaded[slot]
+        if segment.number not in sm.fetched_segments:
+            sm.fetched_segments.add(segment.number)
+            time += segment.instructions * self.constants.code_fetch
+        if segment.releases:
+            time = max(time, sm.stores_done) + self.constants.release_fence
+        self.segment, self.time = segment, time
+        return time
+
+    def issue_time(self, i: Instruction) -> float:
+        issue = self._issues[i]
+        time = self.time + issue.offset
+        for slot, later in issue.waits:
+            time = max(time, self.loaded[slot] + later)
+        return time
+
+    def _read(self, time: float, base: int, pattern: Pattern, overhead: float, slow_part: float = 0) -> float:
+        c, size = self.constants, FOOTPRINTS[pattern].bytes
+        transfer = max(self.sm.reads.serve(time, size / c.sm_read_rate), self.model.cross_l2(time, size))
+        from_l2 = time + transfer + c.l2_latency + overhead
+        return max(from_l2, self.model.fetch(time, base, pattern, overhead + slow_part))
+
+    def _write(self, time: float, base: int, pattern: Pattern) -> float:
+        c, sm, size = self.constants, self.sm, FOOTPRINTS[pattern].bytes
+        self.model.write(time, base, pattern)
+        sent = time + max(sm.writes.serve(time, size / c.sm_write_rate), self.model.cross_l2(time, size))
+        sm.stores_done = max(sm.stores_done, sent + c.l2_latency)
+        return sent
+
+    def load(self, i: Instruction, base: int, pattern: Pattern) -> None:
+        time = self.issue_time(i)
+        done = self._read(time, base, pattern, 0)
+        if i.ordering != "weak":
+            trip, settled = self.constants.atomic_latency, self.model.settled(base, pattern)
+            # A poll that reaches L2 too early fails, and the next is on average half a trip late.
+            done = max(done, (time if time + trip / 2 >= settled else settled) + trip)
+        self.loaded[i.writes[0]] = done
+
+    def store(self, i: Instruction, base: int, pattern: Pattern) -> None:
+        time = self.issue_time(i)
+        sent = self._write(time, base, pattern)
+        if i.ordering != "weak":
+            self.model.update(sent + self.constants.atomic_latency / 2, base, pattern)
+        # The SM buffers only so many stores; after that the warp stalls.
+        self.time += max(sent - time - self.constants.l2_latency, 0)
+
+    def atomic(self, i: Instruction, base: int, pattern: Pattern) -> None:
+        time, way = self.issue_time(i), self.constants.atomic_latency / 2
+        arrives = max(time + way, self.model.fetch(time, base, pattern, 0))
+        done = self.model.update(arrives, base, pattern) + way
+        if i.writes:
+            self.loaded[i.writes[0]] = done
+        else:
+            self.sm.stores_done = max(self.sm.stores_done, done)
+
+    def copy(self, i: Instruction, sources: list[tuple[int, Pattern]]) -> float:
+        """When a cp.async is done."""
+        time, overhead = self.issue_time(i), self.constants.cp_async_latency
+        return max([self._read(time, base, pattern, overhead) for base, pattern in sources], default=time)
+
+    def fetch_descriptor(self, address: int) -> float:
+        if address not in self.sm.descriptors:
+            self.sm.descriptors[address] = self.time + self.constants.dram_latency
+        return self.sm.descriptors[address]
+
+    def _start_transfer(self, transfer: Transfer) -> float:
+        c, lanes = self.constants, transfer.lanes.bit_count()
+        self.time += lanes * c.tma_issue
+        if transfer.map_address is None:
+            return self.time
+        return max(self.time, self.fetch_descriptor(transfer.map_address))
+
+    def bulk_copy(self, transfers: list[Transfer], loads: bool) -> float:
+        """When a TMA instruction is done."""
+        c, done = self.constants, self.time
+        for transfer in transfers:
+            time, plan, lanes = self._start_transfer(transfer), transfer.plan, transfer.lanes.bit_count()
+            size = plan.shared_pattern.size * len(plan.shared_pattern.offsets)
+            # Small boxes, and what is only filled with zeros, hold the engine for longer than their data.
+            moved = FOOTPRINTS[plan.tensor_pattern].bytes if plan.tensor_pattern else 0
+            extra = max(lanes * c.tma_engine, size / c.sm_read_rate) - moved / c.sm_read_rate
+            finished = time + c.tma_latency + (self.sm.reads.serve(time, extra) if extra > 0 else 0)
+            if plan.tensor_pattern is not None:
+                base = transfer.tensor_base + plan.tensor_offset
+                if loads:
+                    finished = self._read(
+                        time, base, plan.tensor_pattern, c.tma_latency, size / lanes / c.tma_dram_rate
+                    )
+                else:
+                    finished = self._write(time, base, plan.tensor_pattern) + c.l2_latency + c.tma_latency
+            done = max(done, finished)
+        return done
+
+    def prefetch(self, transfer: Transfer) -> None:
+        time, plan, c = self._start_transfer(transfer), transfer.plan, self.constants
+        if plan.tensor_pattern is not None:
+            # It takes the engine as long to ask for a box's lines as to load them.
+            self.sm.reads.serve(time, max(FOOTPRINTS[plan.tensor_pattern].bytes / c.sm_read_rate, c.tma_engine))
+            self.model.fetch(time, transfer.tensor_base + plan.tensor_offset, plan.tensor_pattern, c.tma_latency)
+
+    def multiply(self, i: Instruction, shape: Shape) -> None:
+        time, sm = self.issue_time(i), self.sm
+        cycles = max(self.constants.mma_least, 32 + shape.n / 4, shape.n / 2)
+        allowed = self.model.throttle(time, 2 * shape.m * shape.n * shape.k)
+        self.mmas_done = sm.tensor_core_free = max(max(time, sm.tensor_core_free) + cycles, allowed)
+
+    def commit_time(self) -> float:
+        return max(self.time, self.mmas_done) + self.constants.mma_commit_latency
