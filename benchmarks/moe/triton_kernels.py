@@ -3,6 +3,8 @@
 import triton
 import triton.language as tl
 
+LOG2_E = tl.constexpr(1.4426950408889634)
+
 
 @triton.jit
 def _multiply_rows(a_rows, a_valid, b_rows, DEPTH: tl.constexpr, BLOCK_K: tl.constexpr):
@@ -81,15 +83,16 @@ def top_k(
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ):
-    """Each pair's weight, expert and rank among that expert's pairs. `counts` must start at zero."""
+    """Each pair's weight and expert. Unless `ranks` is None, its rank in that expert too; `counts` starts at zero."""
     rows, columns = tl.program_id(0) * ROWS + tl.arange(0, ROWS), tl.arange(0, COLUMNS)
     chosen, pairs = _choose(logits, weights, rows, columns, tokens, EXPERTS, TOP_K, SPLITS)
-    ones = chosen.to(tl.int32)
-    # One atomic for each expert of the program, not for each pair.
-    mine = tl.sum(ones, 0)
-    before = tl.atomic_add(counts + columns, mine, mine > 0, sem="relaxed")
     tl.store(experts + pairs, columns[None, :], chosen)
-    tl.store(ranks + pairs, before[None, :] + tl.cumsum(ones, 0) - 1, chosen)
+    if ranks is not None:
+        ones = chosen.to(tl.int32)
+        # One atomic for each expert of the program, not for each pair.
+        mine = tl.sum(ones, 0)
+        before = tl.atomic_add(counts + columns, mine, mine > 0, sem="relaxed")
+        tl.store(ranks + pairs, before[None, :] + tl.cumsum(ones, 0) - 1, chosen)
 
 
 @triton.jit
@@ -200,7 +203,7 @@ def swiglu(projected, out, pair_count, WIDTH: tl.constexpr, ROWS: tl.constexpr, 
     inside = (pairs < pair_count) & (columns < WIDTH)
     at = projected + pairs.to(tl.int64) * (2 * WIDTH) + columns
     gate, up = tl.load(at, inside).to(tl.float32), tl.load(at + WIDTH, inside).to(tl.float32)
-    result = gate * up / (1 + tl.exp2(gate * -1.4426950408889634))
+    result = gate * up / (1 + tl.exp2(gate * -LOG2_E))
     tl.store(out + pairs.to(tl.int64) * WIDTH + columns, result.to(out.dtype.element_ty), inside)
 
 

@@ -43,7 +43,7 @@ WARP_ELEMENTS = 256  # 16 bytes a lane
 
 @dataclass(frozen=True)
 class Plan:
-    """Launches with their buffers. Running them in order, any number of times, leaves the layer's output in `y`."""
+    """Launches with their buffers. Running them in order, any number of times, leaves the result in `y`."""
 
     launches: tuple[Launch, ...]
     y: torch.Tensor
@@ -105,6 +105,13 @@ def plan(
     return Plan(tuple(launches), y)
 
 
+def plan_routing(layer: ReferenceMoE, x: torch.Tensor) -> tuple[Plan, torch.Tensor]:
+    """The router and top-k alone, for a peer that has neither: a plan that gives the weights, and the expert ids."""
+    router, logits = _router(x, layer.router)
+    weights, ids = (x.new_empty(len(x), layer.top_k, dtype=dtype) for dtype in (torch.float32, torch.int32))
+    return Plan((router, _top_k(logits, weights, ids)), weights), ids
+
+
 def _indices(beside: torch.Tensor, size: int) -> torch.Tensor:
     return beside.new_zeros(size, dtype=torch.int32)
 
@@ -129,34 +136,32 @@ def _routing(
     logits: torch.Tensor, weights: torch.Tensor, counts: torch.Tensor, blocks: Blocks, block_m: int
 ) -> list[Launch]:
     (splits, tokens, experts), pairs = logits.shape, len(weights)
-    sizes = {"EXPERTS": experts, "COLUMNS": len(counts)}
-    choice = sizes | {"TOP_K": pairs // tokens, "SPLITS": splits}
+    sizes = {"EXPERTS": experts, "COLUMNS": len(counts), "BLOCK_M": block_m}
     if tokens <= ONE_PROGRAM_TOKENS:
         rows = next_power_of_2(tokens)
-        settings = choice | {"BLOCK_M": block_m, "ROWS": rows, "num_warps": rows}
+        settings = sizes | {"TOP_K": pairs // tokens, "SPLITS": splits, "ROWS": rows, "num_warps": rows}
         args = (logits, weights, *blocks, tokens)
         return [Launch("top_k_and_align", kernels.top_k_and_align, (1,), args, settings, steers=True)]
+    ranked = (_indices(logits, pairs), _indices(logits, pairs), counts)
+    settings = sizes | {"PAIRS": ALIGN_PAIRS, "num_warps": 4}
+    grid, args = (cdiv(pairs, ALIGN_PAIRS),), (*ranked, *blocks, pairs)
+    return [_top_k(logits, weights, *ranked), Launch("align", kernels.align, grid, args, settings, steers=True)]
+
+
+def _top_k(
+    logits: torch.Tensor,
+    weights: torch.Tensor,
+    chosen: torch.Tensor,
+    ranks: torch.Tensor | None = None,
+    counts: torch.Tensor | None = None,
+) -> Launch:
+    splits, tokens, experts = logits.shape
     # A warp for each token; larger programs where they still fill the GPU, since they need fewer atomics.
     rows = min(16, max(4, next_power_of_2(cdiv(tokens, B200_SMS))))
-    ranked = (_indices(logits, pairs), _indices(logits, pairs), counts)
-    return [
-        Launch(
-            "top_k",
-            kernels.top_k,
-            (cdiv(tokens, rows),),
-            (logits, weights, *ranked, tokens),
-            choice | {"ROWS": rows, "num_warps": rows},
-            steers=True,
-        ),
-        Launch(
-            "align",
-            kernels.align,
-            (cdiv(pairs, ALIGN_PAIRS),),
-            (*ranked, *blocks, pairs),
-            sizes | {"BLOCK_M": block_m, "PAIRS": ALIGN_PAIRS, "num_warps": 4},
-            steers=True,
-        ),
-    ]
+    settings = {"EXPERTS": experts, "TOP_K": weights.numel() // tokens, "SPLITS": splits}
+    settings |= {"ROWS": rows, "COLUMNS": next_power_of_2(experts), "num_warps": rows}
+    args = (logits, weights, chosen, ranks, counts, tokens)
+    return Launch("top_k", kernels.top_k, (cdiv(tokens, rows),), args, settings, steers=True)
 
 
 def _swiglu(projected: torch.Tensor, activated: torch.Tensor) -> Launch:
