@@ -3,6 +3,7 @@
 import triton
 import triton.language as tl
 
+MOST_STORED_AT_ONCE = tl.constexpr(128 * 256)
 LOG2_E = tl.constexpr(1.4426950408889634)
 
 
@@ -22,6 +23,22 @@ def _multiply_rows(a_rows, a_valid, b_rows, DEPTH: tl.constexpr, BLOCK_K: tl.con
         a += BLOCK_K
         b += BLOCK_K
     return total
+
+
+@triton.jit
+def _store_rows(rows, valid, left, tile, scales, N: tl.constexpr):
+    """Stores `tile` from column `left` on. A large one goes by halves, since all at once it would spill registers."""
+    height: tl.constexpr = tile.shape[0]
+    width: tl.constexpr = tile.shape[1]
+    if height * width > MOST_STORED_AT_ONCE:
+        first, second = tile.reshape(height, 2, width // 2).permute(0, 2, 1).split()
+        _store_rows(rows, valid, left, first, scales, N)
+        _store_rows(rows, valid, left + width // 2, second, scales, N)
+    else:
+        columns = left + tl.arange(0, width)[None, :]
+        if scales is not None:
+            tile *= scales[:, None]
+        tl.store(rows[:, None] + columns, tile.to(rows.dtype.element_ty), valid[:, None] & (columns < N))
 
 
 @triton.jit
@@ -187,13 +204,12 @@ def grouped_gemm(
     pairs = tl.load(sorted_pairs + block * BLOCK_M + tl.arange(0, BLOCK_M))
     valid = tl.arange(0, BLOCK_M) < tl.load(block_rows + block)
     matrix = matrices + tl.load(block_experts + block).to(tl.int64) * (N * K)
-    columns = within // height * BLOCK_N + tl.arange(0, BLOCK_N)
+    left = within // height * BLOCK_N
+    columns = left + tl.arange(0, BLOCK_N)
     matrix_rows = matrix + (columns if N % BLOCK_N == 0 else columns % N) * K
     total = _multiply_rows(source + (pairs // PAIRS_PER_ROW).to(tl.int64) * K, valid, matrix_rows, K, BLOCK_K)
-    if WEIGHTED:
-        total *= tl.load(weights + pairs, valid, 0.0)[:, None]
-    stored = valid[:, None] if N % BLOCK_N == 0 else valid[:, None] & (columns[None, :] < N)
-    tl.store(out + pairs.to(tl.int64)[:, None] * N + columns[None, :], total.to(out.dtype.element_ty), stored)
+    scales = tl.load(weights + pairs, valid, 0.0) if WEIGHTED else None
+    _store_rows(out + pairs.to(tl.int64) * N, valid, left, total, scales, N)
 
 
 @triton.jit
