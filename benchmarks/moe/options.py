@@ -13,7 +13,6 @@ from benchmarks.moe.implementations import ALIASES, NAMES, OURS, TRITON
 from benchmarks.moe.peers import PEERS
 from benchmarks.moe.published import TOKENS
 from benchmarks.moe.workload import DTYPE, ROUTINGS, Sizes
-from etc_cute import sim
 from etc_cute.errors import ArgumentError, DeviceError, Error
 from etc_cute.models.moe import check_shape
 from etc_cute.models.moe_graph import MoEShape
@@ -150,8 +149,6 @@ def _checked(args: argparse.Namespace) -> Options:
     impls = args.impl or (NAMES if on_gpu else (OURS, TRITON, *PEERS))
     if not on_gpu and set(impls) <= set(PEERS):
         raise ArgumentError(f"only {OURS} and {TRITON} run on the simulator; {', '.join(impls)} cannot without a GPU")
-    if not on_gpu and not hasattr(sim, "TimingModel"):
-        raise ArgumentError("without a GPU the benchmark needs the simulator's timing model, and there is none")
     routings = args.routing or (ROUTINGS if on_gpu else ROUTINGS[:1])
     return Options(device, why, impls, args.tokens, routings, sizes, args.seed, args.json, args.plot, **settings)
 

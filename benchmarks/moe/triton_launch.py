@@ -60,7 +60,7 @@ class Launch:
         args = tuple(value for name, value in bound.items() if signature[name] != "constexpr")
         return Compiled(binary.asm["ptx"], B200.warp_size * binary.metadata.num_warps, binary.metadata.shared, args)
 
-    def simulate(self, timing: Any = None, values: bool = True, **options: Any) -> sim.Run:
+    def simulate(self, timing: sim.TimingModel | None = None, values: bool = True, **options: Any) -> sim.Run:
         """With `values=False`, a timed launch computes its outputs only if they steer a later one."""
         compiled = self.compile()
         if timing is not None:

@@ -1,4 +1,8 @@
-"""The Triton baseline under the conditions of vLLM's published times, for calibrating the timing model."""
+"""The Triton baseline under the conditions of vLLM's published times, for calibrating the timing model.
+
+The script that collected those times chooses the experts before it starts the clock, so the launch `top_k` has no
+counterpart in them. Up to 4 tokens vLLM does not align either, and then `top_k_and_align` has none.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +26,8 @@ def plan_from_logits(tokens: int, sizes: Sizes | None = None) -> triton_moe.Plan
     return triton_moe.plan(layer, x, logits=balanced_logits(tokens, experts, sizes.top_k))
 
 
-def simulate_from_logits(tokens: int, timing: Any, sizes: Sizes | None = None, **options: Any) -> dict[str, sim.Run]:
+def simulate_from_logits(
+    tokens: int, timing: sim.TimingModel, sizes: Sizes | None = None, **options: Any
+) -> dict[str, sim.Run]:
     """Each launch's run under the model `timing`, by name. The layer's time is the sum of their `modelled_us`."""
     return plan_from_logits(tokens, sizes).simulate(timing=timing, values=False, **options)

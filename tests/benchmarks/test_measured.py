@@ -150,6 +150,18 @@ def test_the_triton_baseline_passes_through_capture_and_replay(gpu, monkeypatch,
     assert "triton, 1 token, uniform: 18.0 µs measured" in capsys.readouterr().err
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")  # other libraries' imports
+def test_the_sweep_on_a_real_gpu(device, tmp_path):
+    if device.name == "sim":
+        pytest.skip("needs a GPU")
+    path = tmp_path / "rows.json"
+    assert command.main(["--device", device.name, "--tokens", "1,128", "--repeats", "5", "--json", str(path)]) == 0
+    rows = json.loads(path.read_text())
+    assert {row["impl"] for row in rows} >= {*implementations.SCHEDULERS, "triton"}
+    assert all(row["kind"] == "measured" and row["us"] > row["floor_us"] / 2 for row in rows)
+
+
 def test_a_peer_that_is_not_installed_is_missing_for_that_reason(monkeypatch):
     monkeypatch.setitem(implementations.PEERS, "vllm", SimpleNamespace(package="no_such_package"))
     monkeypatch.setitem(implementations.PEERS, "sglang", SimpleNamespace(package="json"))

@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from benchmarks.moe import command, triton_moe
-from tests.benchmarks.cases import SMALL_OPTIONS, needs_timing_model
+from tests.benchmarks.cases import SMALL_OPTIONS
 
 # Python 3.12 warns of a fork beside PyTorch's idle threads, which the workers never use.
-pytestmark = [needs_timing_model, pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 SIMULATED = [*SMALL_OPTIONS, "--device", "sim", "--sms", "4"]
 
 

@@ -4,7 +4,6 @@ import pytest
 
 from benchmarks.moe import options
 from benchmarks.moe.implementations import DEFAULT_SCHEDULER, NAMES
-from etc_cute import sim
 from etc_cute.errors import DeviceError
 
 
@@ -46,15 +45,7 @@ def test_a_bad_option_is_refused(no_gpu, capsys, monkeypatch, tmp_path, argument
     assert list(tmp_path.iterdir()) == []
 
 
-def test_with_no_gpu_and_no_timing_model_the_error_says_so(no_gpu, capsys, monkeypatch):
-    monkeypatch.delattr(sim, "TimingModel", raising=False)
-    with pytest.raises(SystemExit, match="2"):
-        options.parse([])
-    assert "needs the simulator's timing model" in capsys.readouterr().err
-
-
-def test_with_no_gpu_the_default_is_the_short_sweep(no_gpu, monkeypatch):
-    monkeypatch.setattr(sim, "TimingModel", object, raising=False)
+def test_with_no_gpu_the_default_is_the_short_sweep(no_gpu):
     chosen = options.parse([])
     assert (chosen.device, chosen.why_device) == ("sim", "No NVIDIA driver was found.")
     assert (chosen.impls[:3], chosen.routings) == (("etc-cute", "triton", "flashinfer-cutlass"), ("uniform",))

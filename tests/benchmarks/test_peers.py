@@ -128,3 +128,23 @@ def test_the_router_s_logits_are_fp32():
     router = torch.empty(8, 256, dtype=torch.bfloat16, device="meta")
     logits = peers.router_logits(ReferenceMoE(router, None, None, 2), router.new_empty(3, 256))
     assert (logits.shape, logits.dtype) == ((3, 8), torch.float32)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_flashinfer_s_own_shuffle_pairs_each_up_row_with_its_gate_row(monkeypatch):
+    fused_moe = pytest.importorskip("flashinfer.fused_moe")
+    monkeypatch.setattr(fused_moe, "trtllm_bf16_moe", kernel := MagicMock())
+    monkeypatch.setattr(peers, "router_logits", nothing)
+    monkeypatch.setattr(peers, "_autotuned", lambda call: call)
+    layer = make_layer(SMALL)
+    # Gate row n holds -(n + 1), and up row n holds n + 1.
+    numbers = torch.arange(1, SMALL.intermediate + 1)
+    layer.gate_up[:] = torch.cat((-numbers, numbers))[:, None]
+    peers.flashinfer_trtllm(layer)(make_tokens(layer, 1, "uniform"))()
+
+    shuffled = kernel.call_args.kwargs["gemm1_weights"]
+    assert shuffled.shape == (SMALL.experts, SMALL.hidden // 64, 2 * SMALL.intermediate, 64)
+    # The linear half is the first of each pair of rows, which the shuffle puts 8 apart.
+    linear, gated = shuffled[0, 0, :, 0].view(-1, 2, 8).unbind(1)
+    assert (linear > 0).all()
+    assert torch.equal(gated, -linear)

@@ -7,7 +7,7 @@ from benchmarks.moe.vllm_conditions import plan_from_logits, simulate_from_logit
 from benchmarks.moe.workload import Sizes, make_layer, make_tokens
 from etc_cute import sim
 from etc_cute.models.reference import TOLERANCE
-from tests.benchmarks.cases import SMALL, needs_timing_model
+from tests.benchmarks.cases import SMALL
 
 
 def by_name(plan):
@@ -62,6 +62,23 @@ def test_the_routing_of_128_experts_with_a_split_router():
     torch.testing.assert_close(plan.y, logits.softmax(-1))
 
 
+def test_a_large_skewed_batch_is_sorted_into_blocks_of_one_expert():
+    layer = make_layer(Sizes(hidden=128, intermediate=8))
+    x = make_tokens(layer, 1201, "skewed")
+    router, top_k, align, *_ = triton_moe.plan(layer, x, tuning=triton_moe.tuning_for(4096)).launches
+    for launch in (router, top_k, align):
+        launch.simulate()
+    blocks = triton_moe.Blocks(*align.args[3:7])
+    used = int(blocks.used)
+    filled = torch.arange(256) < blocks.rows[:used, None]
+    pairs, order = blocks.sorted_pairs.view(-1, 256)[:used][filled].sort()
+    assert pairs.tolist() == list(range(1201 * 8))
+    experts = blocks.experts[:used].repeat_interleave(blocks.rows[:used])[order]
+    logits = x.float() @ layer.router.float().T
+    torch.testing.assert_close(logits.gather(1, experts.view(-1, 8).long()), logits.topk(8).values)
+    assert used == int(((experts.bincount() + 255) // 256).sum()) > len(experts.unique())
+
+
 def test_only_routing_launches_must_compute_their_values():
     layer = make_layer(SMALL)
     launches = triton_moe.plan(layer, make_tokens(layer, 150, "uniform")).launches
@@ -77,7 +94,6 @@ def test_the_published_conditions_have_no_router_and_equal_loads():
     assert counts.tolist() == [8] * SMALL.experts
 
 
-@needs_timing_model
 def test_skipping_values_changes_no_modelled_time():
     skipping = simulate_from_logits(32, sim.TimingModel(), SMALL, sms=4)
     computing = plan_from_logits(32, SMALL).simulate(timing=sim.TimingModel(), sms=4)
