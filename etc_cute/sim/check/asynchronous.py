@@ -34,7 +34,8 @@ _MMA_CELLS: Memo[tuple[int, int], Pattern] = Memo(
         RANGES[key[1] * UNITS_PER_COLUMN] if key[0] == LANES else Pattern(np.arange(0, key[1] * UNITS_PER_COLUMN, 2), 1)
     )
 )
-_FRAGMENT_CELLS: Memo[Fragment, Pattern] = Memo(lambda fragment: Pattern(np.unique(fragment.index // TMEM_UNIT), 1))
+# By the bytes of a fragment's index: the fragment itself would keep its whole program alive.
+_FRAGMENT_CELLS: Memo[bytes, Pattern] = Memo(lambda raw: Pattern(np.unique(np.frombuffer(raw, int) // TMEM_UNIT), 1))
 
 
 def _union(operands: tuple[Operand, ...]) -> tuple[int, Pattern]:
@@ -195,7 +196,8 @@ class WarpChecks(SynchronousChecks):
     def move_fragment(self, i: Instruction, fragment: Fragment, first: int) -> None:
         stores = not i.writes
         stamp = self.thread.next_in("st" if stores else "ld")
-        self._touch_tmem(self._tensor_access(i, FULL, first // TMEM_UNIT, _FRAGMENT_CELLS[fragment], stores, stamp))
+        pattern = _FRAGMENT_CELLS[fragment.index.tobytes()]
+        self._touch_tmem(self._tensor_access(i, FULL, first // TMEM_UNIT, pattern, stores, stamp))
         cells = self.cta.tmem_unwritten.ravel()[first:]
         if stores:
             flags = self.registers.flags(i.data, 4)
