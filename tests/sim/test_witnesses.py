@@ -254,3 +254,24 @@ def test_warp_specialised_matmul_with_weights_on_m_and_each_tmem_layout(mode, n,
     uses = ["cp.async.bulk.tensor.3d", f"tcgen05.ld.sync.aligned.{shape}", "setmaxnreg"]
     launch(expert_matmul, 3, [*maps, out, 5], {"N": n, "SHAPE": shape}, uses=uses, **mode)
     assert_product(out.tensor, weights, torch.nn.functional.pad(rows.T, (0, 5)))
+
+
+@gluon.jit
+def scaled_sums(table, totals):
+    box = gl.allocate_shared_memory(table.dtype, [8, 32], table.layout)
+    full = gl.allocate_shared_memory(gl.int64, [1], mbarrier.MBarrierLayout())
+    mbarrier.init(full, count=1)
+    mbarrier.expect(full, table.block_type.nbytes)
+    tma.async_load(table, [gl.program_id(0) * 8, 16], full, box)
+    mbarrier.wait(full, 0)
+    mbarrier.invalidate(full)
+    layout: gl.constexpr = gl.BlockedLayout([1, 2], [2, 16], [4, 1], [1, 0])
+    sums = gl.sum(box.load(layout).to(gl.int64) << 24, 0)
+    gl.atomic_add(totals + gl.arange(0, 32, gl.SliceLayout(0, layout)), sums, sem="relaxed")
+
+
+def test_a_box_with_no_swizzle_summed_by_64_bit_atomics(mode):
+    table, totals = torch.randint(-9999, 9999, (21, 64), dtype=torch.int32), torch.zeros(32, dtype=torch.int64)
+    layout = gl.NVMMASharedLayout(swizzle_byte_width=0, element_bitwidth=32, rank=2)
+    launch(scaled_sums, 3, [Descriptor(table, [8, 32], layout), totals], {}, uses=["ld.shared", "add.u64"], **mode)
+    assert torch.equal(totals, table[:, 16:48].sum(0) << 24)
