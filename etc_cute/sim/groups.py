@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from etc_cute.sim.lanes import FULL
+
 if TYPE_CHECKING:
     from etc_cute.sim.check.accesses import Access
     from etc_cute.sim.decode import Instruction
@@ -78,13 +80,15 @@ class Groups:
     def __init__(self) -> None:
         self.open: list[Share] = []
         self.closed: list[tuple[int, list[Share]]] = []  # oldest first, with the lanes that committed
+        self._whole = True  # whether all lanes have always committed and waited together
 
     def add(self, copy: Copy) -> None:
         self.open.append((copy, copy.lanes))
 
     def commit(self, lanes: int) -> None:
-        self.closed.append((lanes, _restrict(self.open, lanes)))
-        self.open = _restrict(self.open, ~lanes)
+        self._whole &= lanes == FULL
+        self.closed.append((lanes, self.open if lanes == FULL else _restrict(self.open, lanes)))
+        self.open = [] if lanes == FULL else _restrict(self.open, ~lanes)
 
     def all_of(self, lanes: int) -> list[Share]:
         return _restrict([share for _, shares in self.closed for share in shares] + self.open, lanes)
@@ -95,6 +99,15 @@ class Groups:
 
     def wait(self, warp: Warp, keep: int, *, only_reads: bool = False) -> list[Share] | None:
         """What the active lanes committed before their last `keep` groups, or None if it is not finished."""
+        self._whole &= warp.active == FULL
+        if self._whole and not only_reads:
+            count = max(len(self.closed) - keep, 0)
+            oldest = [share for _, shares in self.closed[:count] for share in shares]
+            for copy, _ in oldest:
+                if not copy.done:
+                    return None
+            del self.closed[:count]
+            return oldest
         newer = [warp.active] + [0] * keep  # newer[n]: the lanes with at least n groups after this one
         due: list[Share] = []
         remaining = []

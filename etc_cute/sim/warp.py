@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from etc_cute.sim.flow import Block
     from etc_cute.sim.machine import Machine
     from etc_cute.sim.tensor_core import MmaQueue
+    from etc_cute.sim.timing.burst import Burst
     from etc_cute.sim.timing.clock import WarpClock
 
 Marks = dict[str, tuple[int, ...]]
@@ -56,6 +57,7 @@ class Warp:
     unwritten: list[int]  # the marks of its registers
     # Only if `timed`.
     clock: WarpClock
+    burst: Burst
 
     def __init__(self, cta: Cta, index: int) -> None:
         machine = cta.machine

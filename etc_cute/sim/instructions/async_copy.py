@@ -13,11 +13,20 @@ from etc_cute.sim.groups import Copy
 from etc_cute.sim.instructions.common import SHARED, locator, require_inside
 from etc_cute.sim.instructions.load_store import take_hints
 from etc_cute.sim.instructions.mbarrier import take_barrier
-from etc_cute.sim.lanes import FLAGS, INDICES, MASKS, PREDICATE, Array, active_values
+from etc_cute.sim.lanes import FLAGS, INDICES, MASKS, PREDICATE, U32, Array, Memo, active_values
 from etc_cute.sim.memory import Pattern
 
 if TYPE_CHECKING:
     from etc_cute.sim.warp import Warp
+
+
+def _readers(key: tuple[bytes, int]) -> list[tuple[int, int]]:
+    """Each length among the active lanes, with the lanes that have it."""
+    lengths, active = np.frombuffer(key[0], U32), key[1]
+    return [(n, active & MASKS[(lengths == n).tobytes()]) for n in sorted(set(active_values(lengths, active)))]
+
+
+_READERS: Memo[tuple[bytes, int], list[tuple[int, int]]] = Memo(_readers, 1 << 10)
 
 
 @instruction("cp.async")
@@ -34,33 +43,30 @@ def copy(i: Instruction) -> Op:
     by_predicate = register is not None and i.slots.bits[register] == PREDICATE
     c = i.source(3, "pred" if by_predicate else "u32") if limited else i.slots.constant(size, 32)
 
-    def sources(w: Warp, r: Registers) -> list[tuple[Array, int, Pattern]]:
-        """For each length that some lanes read: which of the active lanes they are, and where they read."""
-        active = w.active
-        lengths = ~FLAGS[r[c]] * size if by_predicate else r[c]
+    def sources(w: Warp, r: Registers) -> list[tuple[int, Pattern]]:
+        """For each length that some lanes read, where they read. A pattern knows its lanes."""
+        active, lengths = w.active, r[c]
+        if by_predicate:
+            readers = [(size, active & ~lengths)]
+        else:
+            readers = [(lengths, active)] if type(lengths) is int else _READERS[lengths.tobytes(), active]
         found = []
-        for length in set(active_values(lengths, active)) - {0}:
+        for length, lanes in readers:
             if length > size:
                 raise Fault("protocol", f"a copy of {size} bytes cannot read {length}")
-            w.active = active if type(lengths) is int else active & MASKS[(lengths == length).tobytes()]
-            space, base, pattern = locate_source(w, r)
-            pattern = pattern if length == size else Pattern(pattern.offsets, length, pattern.lanes)
-            require_inside(w, space, base, pattern)
-            w.machine.counters.reads.bases[pattern].append(base)
-            found.append((FLAGS[w.active][INDICES[active]], base, pattern))
+            if length and lanes:
+                w.active = lanes
+                space, base, pattern = locate_source(w, r)
+                pattern = pattern if length == size else Pattern(pattern.offsets, length, pattern.lanes)
+                require_inside(w, space, base, pattern)
+                w.machine.counters.reads.bases[pattern].append(base)
+                found.append((base, pattern))
         w.active = active
         return found
 
-    def end(w: Warp, parts: list[tuple[Array, int, Pattern]]) -> float | None:
-        return w.clock.copy(i, [(base, pattern) for _, base, pattern in parts]) if w.timed else None
-
-    def dry(w: Warp, r: Registers) -> None:
-        w.copies.add(Copy(w, i, lambda: None, lambda _: None, end(w, sources(w, r))))
-
-    i.dry, i.dry_reads = dry, [i.address(1)[0], c]
-
     def run(w: Warp, r: Registers) -> None:
-        (shared, target, places), parts = locate_target(w, r), sources(w, r)
+        (shared, target, places), found = locate_target(w, r), sources(w, r)
+        parts = [(FLAGS[pattern.lanes][INDICES[w.active]], base, pattern) for base, pattern in found]
 
         def read() -> Array:
             data = np.zeros((len(places.offsets), size), np.uint8)
@@ -68,18 +74,31 @@ def copy(i: Instruction) -> Op:
                 data[rows, : pattern.size] = w.machine.memory.read_bytes(base, pattern)
             return data
 
-        started = Copy(w, i, read, lambda data: shared.bytes[target:].put(places.byte_index, data), end(w, parts))
+        def write(data: Array) -> None:
+            shared.bytes[target:].put(places.byte_index, data)
+
+        if w.timed:
+            w.burst.add(i, found, lambda: write(read()))
+            return
+        started = Copy(w, i, read, write)
         if w.checked:
             w.checks.copy(started, target, places, parts)
         w.copies.add(started)
 
+    i.dry, i.dry_reads = lambda w, r: w.burst.add(i, sources(w, r), None), [i.address(1)[0], c]
     return run
 
 
 @instruction("cp.async.commit_group", "cp.async.bulk.commit_group")
 def commit(i: Instruction) -> Op:
     bulk = "bulk" in i.name
-    return lambda w, r: (w.bulk_copies if bulk else w.copies).commit(w.active)
+
+    def run(w: Warp, r: Registers) -> None:
+        if w.timed:
+            w.burst.send()
+        (w.bulk_copies if bulk else w.copies).commit(w.active)
+
+    return run
 
 
 @instruction("cp.async.wait_group", "cp.async.wait_all", "cp.async.bulk.wait_group")

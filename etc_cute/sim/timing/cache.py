@@ -59,9 +59,12 @@ class Cache:
         self._starts = [start for start, _ in regions]
         self._stamps = [(self._known[region], self._known[region].data) for region in regions]
 
+    def region_of(self, address: int) -> int:
+        return bisect_right(self._starts, address) - 1
+
     def locate(self, base: int) -> tuple[Array, Any, int]:
         """Lines count from a region's start, so that the host's addresses do not show in the result."""
-        number = bisect_right(self._starts, base) - 1
+        number = self.region_of(base)
         return *self._stamps[number], (base - self._starts[number]) // LINE_BYTES
 
     def look_up(self, place: tuple[Array, Any, int], footprint: Footprint) -> tuple[float, float]:

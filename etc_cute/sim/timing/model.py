@@ -26,6 +26,7 @@ class TimingModel:
         self.cycles = 1.0
         self.dram_bytes = 0.0
         self._cache = Cache(self.constants.l2_bytes)
+        self.region_of = self._cache.region_of
         self._hbm, self._l2, self._power = Queue(), Queue(), Queue()
         self._in_flight: list[tuple[float, float]] = []
         self._bytes_in_flight = 0.0

@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 from etc_cute.sim.errors import Fault
+from etc_cute.sim.timing.burst import Burst
 from etc_cute.sim.timing.clock import WarpClock
 from etc_cute.sim.warp import Warp
 
@@ -20,7 +21,7 @@ class TimedWarp(Warp):
         machine = self.machine
         assert machine.timing is not None
         self.clock = WarpClock(machine.timing, cta.sm.clock, machine.program.issues, machine.now)
-        self.timed = True
+        self.timed, self.burst = True, Burst(self)
         self._entered = False  # whether the clock has already moved on to `block`
 
     def now(self) -> int:
@@ -29,7 +30,7 @@ class TimedWarp(Warp):
     def run(self) -> None:
         """Run until the warp waits, exits, or is too far ahead of the others."""
         machine, r, parked, enter = self.machine, self.regs, self.parked, self.clock.enter
-        now, entered, executed = machine.now, self._entered, 0
+        burst, now, entered, executed = self.burst, machine.now, self._entered, 0
         block: Block | None = self.block
         step: object = None
         try:
@@ -37,8 +38,11 @@ class TimedWarp(Warp):
                 segment = block.segment
                 if entered:
                     entered = False
-                elif segment is not None and enter(segment) > now + segment.run_ahead:
-                    break
+                elif segment is not None:
+                    if burst.site is not None:
+                        burst.send()
+                    if enter(segment) > now + segment.run_ahead:
+                        break
                 step = gate = block.gate
                 if gate is not None and not gate(self, r):
                     if self.waiting is not None:

@@ -1,0 +1,65 @@
+"""The cp.async instructions that a warp issues back to back, modelled as one request."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from etc_cute.sim.groups import Copy
+from etc_cute.sim.lanes import Memo
+from etc_cute.sim.memory import Pattern
+
+if TYPE_CHECKING:
+    from etc_cute.sim.decode import Instruction
+    from etc_cute.sim.warp import Warp
+
+Source = tuple[int, Pattern]
+
+
+def _join(parts: tuple[Source, ...]) -> Pattern:
+    return Pattern(np.concatenate([offset + pattern.offsets for offset, pattern in parts]), parts[0][1].size)
+
+
+_JOINED: Memo[tuple[Source, ...], Pattern] = Memo(_join, 1 << 14)
+
+
+class Burst:
+    """It is sent at a commit, or at the end of the segment."""
+
+    def __init__(self, warp: Warp) -> None:
+        self._warp = warp
+        self.site: Instruction | None = None
+        self._lanes = 0
+        self._sources: list[Source] = []
+        self._moves: list[Callable[[], None]] = []
+
+    def add(self, site: Instruction, sources: list[Source], move: Callable[[], None] | None) -> None:
+        if self._lanes != self._warp.active:
+            self.send()
+        self.site, self._lanes = site, self._warp.active
+        self._sources += sources
+        if move is not None:
+            self._moves.append(move)
+
+    def send(self) -> None:
+        if self.site is None:
+            return
+        warp, moves = self._warp, self._moves
+        alike: dict[tuple[int, int], list[Source]] = {}
+        for source in self._sources:
+            alike.setdefault((warp.clock.model.region_of(source[0]), source[1].size), []).append(source)
+        joined = []
+        for sources in alike.values():
+            first = min([base for base, _ in sources])
+            joined.append((first, _JOINED[tuple([(base - first, pattern) for base, pattern in sources])]))
+
+        def move_all(_: None) -> None:
+            for move in moves:
+                move()
+
+        copy = Copy(warp, self.site, lambda: None, move_all, warp.clock.copy(self.site, joined))
+        copy.lanes = self._lanes
+        warp.copies.add(copy)
+        self.site, self._sources, self._moves = None, [], []
