@@ -7,8 +7,10 @@ COMPUTE_WARPS = 4
 COMPUTE_THREADS = COMPUTE_WARPS * WARP_SIZE
 # Compute comes first: a warp reaches only the TMEM lanes of its number modulo four.
 SCHEDULER_WARP, LOADER_WARP, MMA_WARP, NOTIFIER_WARP = range(COMPUTE_WARPS, COMPUTE_WARPS + 4)
-ROLES = ("compute",) * COMPUTE_WARPS + ("scheduler", "loader", "mma", "notifier")
-THREADS = len(ROLES) * WARP_SIZE
+# A kernel has the further loaders only if one of its tiles splits its loads.
+LOAD_PARTS = 4
+BASIC_WARPS = NOTIFIER_WARP + 1
+ROLES = ("compute",) * COMPUTE_WARPS + ("scheduler", "loader", "mma", "notifier") + ("loader",) * (LOAD_PARTS - 1)
 
 MAX_COORDS = 5
 TENSOR_MAP_BYTES = 128

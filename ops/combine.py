@@ -7,87 +7,92 @@ from typing import Any
 import cutlass
 from cutlass import Float32, Int32, cute
 
-from etc_cute.device import Task, Tile, load_vector, select, store_vector
+from etc_cute.device import WARP_SIZE, Box, Stage, Stages, Task, Tile, load_vector, select, store_vector
 from etc_cute.graph import Size, ceil_div, maximum, minimum
-from etc_cute.ops.checks import FLOATS, INDEX_DTYPES, block_of, expect, expect_fixed, expect_grid
+from etc_cute.ops.checks import B200_SMS, FLOATS, INDEX_DTYPES, block_of, expect, expect_fixed, expect_grid
 from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
 from etc_cute.ops.routing import is_expert
+from etc_cute.ops.topk import MAX_TOP_K
 
-# One wave on a B200. Another SM count changes the speed, never the result.
-MAX_TASKS = 148
-# 16-byte loads that a thread keeps in flight.
-LOADS_IN_FLIGHT = 16
+# A stage is one token's pairs, COLUMNS wide: a box for each warp.
+BOX_COLUMNS = WARP_SIZE * VECTOR
+COLUMNS = Task.threads * VECTOR
+BOXES = COLUMNS // BOX_COLUMNS
 
 
 class Combine(Tile):
     """Adds each token's pairs in fp32, in the order of their ranks, so that results repeat bit for bit.
 
-    Takes ``(results, ids, weights, out, self.tokens_per_task(out))``.
+    Takes ``(results, ids, weights, out, self.tokens_per_task(out))``. The pairs come by TMA, which keeps far more
+    bytes in flight than the threads' own loads could.
     """
 
     def __init__(self, experts: int) -> None:
         self.experts = experts
 
+    def _groups(self, out: Any) -> Size:
+        """Of tokens, so that the tasks are one wave."""
+        return maximum(B200_SMS // ceil_div(out.shape[1], COLUMNS), 1)
+
     def tokens_per_task(self, out: Any) -> Size:
-        return maximum(ceil_div(out.shape[0], MAX_TASKS), 1)
+        return maximum(ceil_div(out.shape[0], self._groups(out)), 1)
 
     def grid(self, out: Any) -> tuple[Any, ...]:
-        return (minimum(ceil_div(out.shape[0], self.tokens_per_task(out)), MAX_TASKS),)
+        groups = minimum(ceil_div(out.shape[0], self.tokens_per_task(out)), self._groups(out))
+        return groups, ceil_div(out.shape[1], COLUMNS)
 
     def check(self, grid: tuple[Any, ...], results: Any, ids: Any, weights: Any, out: Any, count: Any) -> None:
         expect(out, (None, None), FLOATS)
         expect(ids, (out.shape[0], None), INDEX_DTYPES)
         expect(weights, ids.shape, FLOATS)
         expect(results, (out.shape[0] * expect_fixed(ids, 1), expect_fixed(out, 1, VECTOR)), OPERAND_DTYPES)
+        if ids.shape[1] > MAX_TOP_K:
+            raise ValueError(f"{ids} has more than {MAX_TOP_K} experts for each token")
         if count != self.tokens_per_task(out):
             raise ValueError(f"the last argument must be {self.tokens_per_task(out)}, not {count}")
         expect_grid(grid, self.grid(out))
+
+    def boxes(self, results: Any, ids: Any, *rest: Any) -> dict[str, Box]:
+        return {"pairs": Box(results, (ids.shape[1], BOX_COLUMNS), swizzle=0)}
 
     def reads(self, coord: tuple[Any, ...], results: Any, ids: Any, weights: Any, out: Any, count: Any) -> list[Any]:
         tokens = block_of(coord[0], count)
         return [results.parts(self.experts)[ids[tokens]], ids[tokens], weights[tokens]]
 
     def writes(self, coord: tuple[Any, ...], results: Any, ids: Any, weights: Any, out: Any, count: Any) -> list[Any]:
-        return [out[block_of(coord[0], count)]]
+        return [out[block_of(coord[0], count), block_of(coord[1], COLUMNS)]]
+
+    def stages(self, task: Task, results: Any, ids: Any, weights: Any, out: cute.Tensor, count: Int32) -> Stages:
+        return Stages(cutlass.min(out.shape[0] - task.coord[0] * count, count), BOXES * task.maps["pairs"].bytes)
+
+    def load(self, task: Task, stage: Stage, prepared: None, results: Any, ids: cute.Tensor, *rest: Any) -> None:
+        pairs, token = task.maps["pairs"], task.coord[0] * rest[-1] + stage.index
+        coord = (token * ids.shape[1], task.coord[1] * COLUMNS + task.lane * BOX_COLUMNS)
+        stage.load(pairs, coord, task.lane * pairs.bytes, lanes=BOXES, once=True)
 
     @cute.jit
     def compute(
-        self,
-        task: Task,
-        results: cute.Tensor,
-        ids: cute.Tensor,
-        weights: cute.Tensor,
-        out: cute.Tensor,
-        count: Int32,
+        self, task: Task, results: cute.Tensor, ids: cute.Tensor, weights: cute.Tensor, out: cute.Tensor, count: Int32
     ) -> None:
-        hidden, top_k, stride = out.shape[1], ids.shape[1], task.threads * VECTOR
-        vectors = min(max(LOADS_IN_FLIGHT // top_k, 1), -(-hidden // stride))
-        first = task.coord[0] * count
+        top_k, first, column = ids.shape[1], task.coord[0] * count, task.coord[1] * COLUMNS + task.thread * VECTOR
+        own_rank = cutlass.min(task.lane, top_k - 1)
         for token in cutlass.range(first, cutlass.min(first + count, out.shape[0]), unroll=1):
-            for column in cutlass.range(task.thread * VECTOR, hidden, vectors * stride, unroll=1):
-                # All loads go before the first store, which they might alias for all the compiler knows.
-                columns = [column + number * stride for number in range(vectors)]
-                sums = [self._sum(results, ids, weights, token, cutlass.min(c, hidden - VECTOR)) for c in columns]
-                for number in cutlass.range_constexpr(vectors):
-                    if columns[number] < hidden:
-                        store_vector(out, (token, columns[number]), sums[number])
-
-    def _sum(
-        self, results: cute.Tensor, ids: cute.Tensor, weights: cute.Tensor, token: Int32, column: Int32
-    ) -> cute.TensorSSA:
-        top_k = ids.shape[1]
-        total = cute.full(VECTOR, 0.0, Float32)
-        for rank in range(top_k):
-            # A padding pair's row was never written. It is loaded all the same, so that no load has to
-            # wait for an id, and then dropped.
-            values = load_vector(results, (token * top_k + rank, column), VECTOR).to(Float32)
-            added = total + values * Float32(weights[token, rank])
-            total = _choose(is_expert(ids[token, rank], self.experts), added, total)
-        return total
+            own_id, own_weight = ids[token, own_rank], weights[token, own_rank]
+            sPairs = task.next_stage().tensor(Int32, (BOXES, top_k, BOX_COLUMNS // 2))  # two elements to a word
+            counts = cute.arch.vote_ballot_sync(is_expert(own_id, self.experts))
+            weight = select(is_expert(own_id, self.experts), Float32(own_weight), 0.0, Float32)
+            total = cute.full(VECTOR, 0.0, Float32)
+            for rank in cutlass.range_constexpr(top_k):
+                words = load_vector(sPairs, (task.warp, rank, task.lane * (VECTOR // 2)), VECTOR // 2)
+                values = _unpack(words, (counts >> rank) & 1 != 0, results.element_type)
+                total += values * cute.arch.shuffle_sync(weight, rank)
+            if column < out.shape[1]:
+                store_vector(out, (token, column), total)
 
 
-def _choose(condition: cutlass.Boolean, if_true: cute.TensorSSA, if_false: cute.TensorSSA) -> cute.TensorSSA:
-    chosen = cute.make_rmem_tensor(VECTOR, Float32)
-    for number in range(VECTOR):
-        chosen[number] = select(condition, if_true[number], if_false[number], Float32)
-    return chosen.load()
+def _unpack(words: cute.TensorSSA, counts: cutlass.Boolean, dtype: Any) -> cute.TensorSSA:
+    """As fp32, or zeros for a padding pair, whose row was never written."""
+    kept = cute.make_rmem_tensor(VECTOR // 2, Int32)
+    for number in range(VECTOR // 2):
+        kept[number] = select(counts, words[number], 0)
+    return cute.recast_tensor(kept, dtype).load().to(Float32)

@@ -8,36 +8,32 @@ import cutlass
 import torch
 from cutlass import Int32, cute
 
-from etc_cute.device import WARP_SIZE, Box, Task, Tile, select
+from etc_cute.device import Box, Task, Tile, divide
 from etc_cute.graph import ceil_div, maximum, minimum
 from etc_cute.ops import topk
-from etc_cute.ops.checks import expect, expect_grid
+from etc_cute.ops.checks import B200_SMS, expect, expect_grid
 from etc_cute.ops.gated import GATED_FEATURES, gate_up_box
 from etc_cute.ops.mainloop import BLOCK_K, OPERAND_DTYPES
 
-# With more tokens, routing them all in every CTA takes longer than waiting for `Route`.
-FEW_TOKENS = 8
-# About one task for each SM of a B200, and for each what `GateUp` will first ask for: a pool of stages.
-MAX_TASKS = 148
-K_BLOCKS = 11
+# Their choices are about as many bytes as HBM can deliver while the routing is made.
+TOKENS = 8
+# More would start to push the events, and the first of these weights, out of L2.
+MAX_BYTES = 42 * 2**20
 
 
 class EarlyExperts(Tile):
-    """For a few tokens, each CTA derives the routing itself and starts gate/up weights into L2.
+    """Each CTA routes one of the first tokens itself, and starts its experts' gate/up weights into L2.
 
-    Takes ``(logits, gate_up)`` and writes nothing. Task ``(n, j)`` serves block ``j`` of the ``n``-th
-    chosen expert, so HBM is busy while `Route`'s result crosses to the other SMs.
+    Takes ``(logits, gate_up)`` and writes nothing. So HBM is busy while `Route`'s result crosses to the other
+    SMs. Task ``(t, p)`` serves the ``p``-th share of token ``t``'s experts.
     """
 
     def __init__(self, top_k: int) -> None:
         self.top_k = top_k
-        self.shared_bytes = FEW_TOKENS * top_k * 4
 
     def grid(self, logits: Any, gate_up: Any) -> tuple[Any, ...]:
-        tokens, experts = logits.shape[1], gate_up.shape[0]
-        blocks = ceil_div(gate_up.shape[1] // 2, GATED_FEATURES)
-        one_if_few = minimum(maximum(FEW_TOKENS + 1 - tokens, 0), 1)
-        return one_if_few * minimum(tokens * self.top_k, minimum(experts, maximum(MAX_TASKS // blocks, 1))), blocks
+        tokens = minimum(logits.shape[1], TOKENS)
+        return tokens, B200_SMS // maximum(tokens, 1)
 
     def check(self, grid: tuple[Any, ...], logits: Any, gate_up: Any) -> None:
         expect(logits, (None, None, None), torch.float32)
@@ -48,37 +44,30 @@ class EarlyExperts(Tile):
         return {"weights": gate_up_box(gate_up)}
 
     def reads(self, coord: tuple[Any, ...], logits: Any, gate_up: Any) -> list[Any]:
-        return [logits[:, :FEW_TOKENS]]
+        return [logits[:, :TOKENS]]
 
     def writes(self, coord: tuple[Any, ...], *args: Any) -> list[Any]:
         return []
 
     @cute.jit
     def compute(self, task: Task, logits: cute.Tensor, gate_up: cute.Tensor) -> None:
-        tokens, (experts, _, hidden) = logits.shape[1], gate_up.shape
-        sChosen = task.shared(Int32, FEW_TOKENS * self.top_k)
-        for token in cutlass.range(task.warp, tokens, task.threads // WARP_SIZE, unroll=1):
-            choice = topk.choose(topk.read_logits(logits, token, task.lane, experts), task.lane, experts, self.top_k)
-            if task.lane < self.top_k:
-                sChosen[token * self.top_k + task.lane] = choice.expert
-        task.sync()
-
+        (token, share), tokens, (experts, rows, hidden) = task.coord, logits.shape[1], gate_up.shape
+        blocks, k_blocks = ceil_div(rows // 2, GATED_FEATURES), ceil_div(hidden, BLOCK_K)
+        # Experts run in order of id. Take the ids that the first wave of tasks is likely to reach, but no
+        # more than are likely to come to MAX_BYTES.
+        reach = cutlass.min(
+            self._likely_ids(ceil_div(B200_SMS, blocks), tokens, experts),
+            self._likely_ids(MAX_BYTES // (2 * rows * hidden), cutlass.min(tokens, TOKENS), experts),
+        )
+        shares = divide(B200_SMS, cutlass.min(tokens, TOKENS))[0]
         if task.warp == 0:
-            expert = self._nth_chosen(task, sChosen, tokens * self.top_k, experts)
-            weights = task.maps["weights"]
-            if (expert < experts) & (task.lane < min(K_BLOCKS, -(-hidden // BLOCK_K))):
-                weights.prefetch((2 * expert, task.coord[1] * GATED_FEATURES, task.lane * BLOCK_K))
+            chosen = topk.choose(topk.read_logits(logits, token, task.lane, experts), task.lane, experts, self.top_k)
+            if (task.lane < self.top_k) & (chosen.expert < reach):
+                # Along K, the order in which the GEMM's tasks will all ask for them.
+                for box in cutlass.range(share, blocks * k_blocks, shares, unroll=1):
+                    k_block, block = divide(box, blocks)
+                    task.maps["weights"].prefetch((2 * chosen.expert, block * GATED_FEATURES, k_block * BLOCK_K))
 
-    @cute.jit
-    def _nth_chosen(self, task: Task, sChosen: cute.Tensor, pairs: Int32, experts: int) -> Int32:
-        """In order of id, as the grouped GEMMs take them; ``experts`` if fewer were chosen."""
-        own = [
-            sChosen[cutlass.min(first + task.lane, pairs - 1)] for first in range(0, FEW_TOKENS * self.top_k, WARP_SIZE)
-        ]
-        expert = Int32(-1)
-        for _ in cutlass.range(task.coord[0] + 1, unroll=1):
-            least = Int32(experts)
-            for number in cutlass.range_constexpr(len(own)):
-                least = select(own[number] > expert, cutlass.min(own[number], least), least)
-            expert = cute.arch.warp_redux_sync(least, "min")
-        return expert
+    def _likely_ids(self, chosen: int, tokens: Int32, experts: int) -> Int32:
+        """How many ids it takes to find about ``chosen`` experts that ``tokens`` tokens have picked."""
+        return divide(min(chosen, experts) * experts, cutlass.min(tokens * self.top_k, experts))[0]

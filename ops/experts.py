@@ -12,7 +12,7 @@ import cutlass
 import torch
 from cutlass import Int32, cute
 
-from etc_cute.device import WARP_SIZE, Box, Stage, Task, divide, store_vector
+from etc_cute.device import Box, Stage, Task, divide, store_vector
 from etc_cute.graph import Ragged, Size, ceil_div, minimum, ragged
 from etc_cute.ops.checks import expect, expect_fixed
 from etc_cute.ops.gated import GATED_FEATURES, gate_up_box, swiglu
@@ -30,7 +30,8 @@ from etc_cute.ops.mainloop import (
 )
 
 GATHER_ROWS = 4
-ROWS_PER_WARP_GATHER = GATHER_ROWS * WARP_SIZE
+# A warp issues gathers one by one. With more rows than this it would fall behind the weights.
+MAX_ROWS_FOR_ONE_WARP = 32
 
 
 def expert_tiles(counts: Any, pairs: Size) -> Ragged:
@@ -88,24 +89,19 @@ class GateUp(_Grouped):
         expert, _, block = task.coord
         stage.load(task.maps["weights"], (2 * expert, block * GATED_FEATURES, stage.index * BLOCK_K), once=True)
 
-    def prepare_load(self, task: Task, x: cute.Tensor, gate_up: Any, members: cute.Tensor, _: Any) -> list[Any]:
-        """Each lane's tokens, in fours. Past the last row it repeats that row."""
-        last = self.block(task, x).rows - 1
-        pairs = [
-            [
-                self.pair(task, cutlass.min(first + GATHER_ROWS * task.lane + n, last), members)
-                for n in range(GATHER_ROWS)
-            ]
-            for first in range(0, MAX_ROWS, ROWS_PER_WARP_GATHER)
-        ]
-        return [[divide(pair, self.top_k)[0] for pair in four] for four in pairs]
+    def splits_loads(self, task: Task, x: cute.Tensor, *rest: Any) -> cutlass.Boolean:
+        return self.block(task, x).rows > MAX_ROWS_FOR_ONE_WARP
 
-    def load(self, task: Task, stage: Stage, tokens: list[Any], x: cute.Tensor, *rest: Any) -> None:
-        gathers = divide(self.block(task, x).rows + GATHER_ROWS - 1, GATHER_ROWS)[0]
-        for number, four in enumerate(tokens):
-            lanes = cutlass.min(cutlass.max(gathers - number * WARP_SIZE, 0), WARP_SIZE)
-            offset = WEIGHT_BYTES + (number * WARP_SIZE + task.lane) * GATHER_ROWS * ROW_BYTES
-            stage.gather(task.maps["token"], four, stage.index * BLOCK_K, offset, lanes=lanes)
+    def prepare_load(self, task: Task, x: cute.Tensor, gate_up: Any, members: cute.Tensor, _: Any) -> Any:
+        """Each lane's first row and four tokens, and how many lanes have any. Past the last row, it repeats that."""
+        rows, first = self.block(task, x).rows, GATHER_ROWS * (task.lane * task.parts + task.part)
+        pairs = [self.pair(task, cutlass.min(first + number, rows - 1), members) for number in range(GATHER_ROWS)]
+        lanes = cute.arch.popc(cute.arch.vote_ballot_sync(first < rows))
+        return first, [divide(pair, self.top_k)[0] for pair in pairs], lanes
+
+    def load(self, task: Task, stage: Stage, prepared: Any, *args: Any) -> None:
+        first, tokens, lanes = prepared
+        stage.gather(task.maps["token"], tokens, stage.index * BLOCK_K, WEIGHT_BYTES + first * ROW_BYTES, lanes=lanes)
 
     def output_row(self, task: Task, row: Int32, *args: Any) -> Int32:
         return task.position * MAX_ROWS + row

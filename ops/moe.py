@@ -16,7 +16,8 @@ from etc_cute.ops.gemm import SplitKGemm
 from etc_cute.ops.routing import GroupTokens, Route
 
 # One SM would take microseconds to read the router's weights, with every other SM waiting for it.
-ROUTER_SPLITS = 4
+ROUTER_SPLITS = 8
+ROUTER_ROWS = 32
 ROUTER_DEPTH_PER_SPLIT = 256
 
 
@@ -44,7 +45,7 @@ def route(g: Graph, x: Tensor, router: Tensor, top_k: int, renormalize: bool = T
     """Softmax and top-k of ``x @ router.T``."""
     expect_matrices("route", x, router)
     tokens, depth = x.shape[0], router.max_shape[1]
-    project = SplitKGemm(splits=min(ROUTER_SPLITS, -(-depth // ROUTER_DEPTH_PER_SPLIT)))
+    project = SplitKGemm(splits=min(ROUTER_SPLITS, -(-depth // ROUTER_DEPTH_PER_SPLIT)), block_rows=ROUTER_ROWS)
     logits = _buffer(g, "logits", project.partial_shape(x, router), torch.float32)
     g.call_device(project, project.grid(x, router), (x, router, logits), name=g.unused_name("score"))
 

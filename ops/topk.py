@@ -41,25 +41,33 @@ def _flip_negative(bits: Int32) -> Int32:
     return bits ^ ((bits >> 31) & _MAGNITUDE)
 
 
+@cute.jit
 def choose(logits: list[Float32], lane: Int32, experts: int, top_k: int) -> Choice:
     """Compares as integers, so that even NaNs give k different valid experts. The lower id wins a tie."""
-    ids = [first + lane for first in range(0, experts, WARP_SIZE)]
-    keys = [
-        select(expert < experts, cutlass.max(_flip_negative(logit.bitcast(Int32)), _TAKEN + 1), _TAKEN)
-        for expert, logit in zip(ids, logits, strict=True)
-    ]
+    keys = cute.make_rmem_tensor(len(logits), Int32)
+    for number in cutlass.range_constexpr(len(logits)):
+        key = cutlass.max(_flip_negative(logits[number].bitcast(Int32)), _TAKEN + 1)
+        keys[number] = select(number * WARP_SIZE + lane < experts, key, _TAKEN)
     own_expert, own_key = Int32(0), Int32(0)
-    for rank in range(top_k):
-        local_key, local_expert = keys[0], ids[0]
-        for key, expert in zip(keys[1:], ids[1:], strict=True):
-            local_expert = select(key > local_key, expert, local_expert)
-            local_key = cutlass.max(key, local_key)
-        best_key = cute.arch.warp_redux_sync(local_key, "max")
-        best = cute.arch.warp_redux_sync(select(local_key == best_key, local_expert, experts), "min")
-        keys = [select(expert == best, _TAKEN, key) for key, expert in zip(keys, ids, strict=True)]
+    # Not unrolled: this runs once on the critical path, where fetching code costs more than a branch.
+    for rank in cutlass.range(top_k, unroll=1):
+        best, best_key = _take_best(keys, lane, experts)
         own_expert, own_key = select(lane == rank, best, own_expert), select(lane == rank, best_key, own_key)
     logit = _flip_negative(own_key).bitcast(Float32)
     return Choice(own_expert, logit, cute.arch.shuffle_sync(logit, 0))
+
+
+def _take_best(keys: cute.Tensor, lane: Int32, experts: int) -> tuple[Int32, Int32]:
+    ids = [first + lane for first in range(0, experts, WARP_SIZE)]
+    own_key, own_expert = keys[0], ids[0]
+    for number in range(1, len(ids)):
+        own_expert = select(keys[number] > own_key, ids[number], own_expert)
+        own_key = cutlass.max(keys[number], own_key)
+    best_key = cute.arch.warp_redux_sync(own_key, "max")
+    best = cute.arch.warp_redux_sync(select(own_key == best_key, own_expert, experts), "min")
+    for number, expert in enumerate(ids):
+        keys[number] = select(expert == best, _TAKEN, keys[number])
+    return best, best_key
 
 
 def weigh(choice: Choice, logits: list[Float32], lane: Int32, top_k: int, renormalize: bool) -> Float32:

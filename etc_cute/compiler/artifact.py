@@ -19,6 +19,7 @@ DEFAULT_ARCH = "sm_100a"
 class Resources:
     """What the kernel uses, as ptxas reports it."""
 
+    threads: int
     registers: int
     stack_bytes: int
     spill_bytes: int

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from etc_cute.abi import BASIC_WARPS, LOAD_PARTS, WARP_SIZE
 from etc_cute.compiler.audit import audit_edges
 from etc_cute.compiler.groups import find_groups
 from etc_cute.compiler.lower import lower
@@ -21,7 +22,7 @@ from etc_cute.device.layout import (
     lay_out_shared,
 )
 from etc_cute.device.scheduler import Plan, Scheduler
-from etc_cute.device.tile import defines, loads
+from etc_cute.device.tile import defines, loads, splits_loads
 from etc_cute.errors import CompileError
 from etc_cute.graph.call import Call
 from etc_cute.graph.graph import Graph
@@ -48,6 +49,15 @@ class Blueprint:
     @property
     def compute_takes_stages(self) -> bool:
         return any(loads(body.tile) and not defines(body.tile, "mma") for body in self.shared.bodies)
+
+    @property
+    def loaders(self) -> int:
+        """Warps that load."""
+        return max((LOAD_PARTS if splits_loads(body.tile) else int(loads(body.tile))) for body in self.shared.bodies)
+
+    @property
+    def threads(self) -> int:
+        return WARP_SIZE * (BASIC_WARPS + max(self.loaders - 1, 0))
 
     @property
     def has_stages(self) -> bool:

@@ -21,6 +21,8 @@ from etc_cute.errors import CompileError
 from etc_cute.graph.graph import Graph
 
 MAX_REGISTERS = 255
+# Each of an SM's four schedulers has its own registers, for its share of the warps.
+REGISTERS_PER_LANE, SCHEDULERS = 512, 4
 # The driver's limit on a kernel's parameters, before CUDA 12.1 raised it.
 MAX_PARAM_BYTES = 4096
 
@@ -93,15 +95,18 @@ def _read_resources(log: str, blueprint: Blueprint) -> Resources:
         raise CompileError(f"ptxas did not report the kernel's registers and spills:\n{log}")
     tiles = ", ".join(dict.fromkeys(body.tile.name for body in blueprint.shared.bodies))
     if int(memory[2]) or int(memory[3]):
+        budget = min(
+            REGISTERS_PER_LANE // -(-blueprint.threads // (SCHEDULERS * abi.WARP_SIZE)) // 8 * 8, MAX_REGISTERS
+        )
         raise CompileError(
-            f"registers: a thread has {MAX_REGISTERS} × 4 = {MAX_REGISTERS * 4} bytes, and ptxas had to spill "
+            f"registers: a thread has {budget} × 4 = {budget * 4} bytes, and ptxas had to spill "
             f"{memory[2]} more; keep fewer values live at once (tiles: {tiles})"
         )
     if static := re.search(r"(\d+) bytes smem", log):
         raise CompileError(
             f"a tile allocates {static[1]} bytes of static shared memory; use task.shared (tiles: {tiles})"
         )
-    return Resources(int(registers[1]), int(memory[1]), int(memory[2]), blueprint.layout.bytes)
+    return Resources(blueprint.threads, int(registers[1]), int(memory[1]), int(memory[2]), blueprint.layout.bytes)
 
 
 def _check_signature(ptx: str, blueprint: Blueprint) -> str:

@@ -14,7 +14,7 @@ STAGE_ALIGNMENT = 1024
 # Stages in flight, whatever their size. A power of two, and at most one for each lane.
 STAGE_SLOTS = 16
 TASK_WORDS = 16
-MAX_LOOKAHEAD = 8
+MAX_LOOKAHEAD = 6
 
 TMEM_COLUMNS = 512
 ACCUMULATORS = 2
@@ -44,6 +44,7 @@ def lay_out_shared(lookahead: int, scratch_bytes: int, has_stages: bool) -> Shar
         "task ready": lookahead * BARRIER_BYTES,
         "task done": lookahead * BARRIER_BYTES,
         "task free": lookahead * BARRIER_BYTES,
+        "stage open": STAGE_SLOTS * BARRIER_BYTES,
         "stage full": STAGE_SLOTS * BARRIER_BYTES,
         "stage empty": STAGE_SLOTS * BARRIER_BYTES,
         "accumulator full": ACCUMULATORS * BARRIER_BYTES,

@@ -14,9 +14,10 @@ import cutlass
 from cutlass import Int32, cute
 from cutlass.experimental import primitives
 
+from etc_cute.device.barriers import Position
 from etc_cute.device.layout import STAGE_ALIGNMENT, STAGE_SLOTS
 from etc_cute.device.tma import GATHER_ROWS, TensorMap, evict_first_policy
-from etc_cute.device.values import Variable, elected, select, shared_pointer
+from etc_cute.device.values import Variable, divide, elected, select, shared_pointer
 from etc_cute.device.warp import Warp, sync_compute
 
 
@@ -63,6 +64,19 @@ class Stage:
     @property
     def _phase(self) -> Int32:
         return (self._sequence >> (STAGE_SLOTS.bit_length() - 1)) & 1
+
+    def for_loading(self, expected: Variable, weights_only: bool = False) -> Stage:
+        """A stage that adds the bytes of its loads to ``expected``."""
+        return replace(self, _expected=expected, _weights_only=weights_only)
+
+    @cute.jit
+    def commit(self, expected: Variable, arrivals: Int32 | int = 1) -> None:
+        """The stage is full when every loader has done this, and all that they loaded has landed."""
+        full = self._barrier("stage full")
+        if elected():
+            if arrivals > 1:
+                cute.arch.mbarrier_arrive(full, arrive_count=arrivals - 1)
+            cute.arch.mbarrier_arrive_and_expect_tx(full, expected.get())
 
     def _barrier(self, name: str) -> cute.Pointer:
         return self._warp.barriers(name).pointer(self._slot)
@@ -147,8 +161,10 @@ class StageCursor:
         return StageCursor(warp, Variable.make(sequence), Variable.make(offset))
 
     @staticmethod
-    def init(warp: Warp) -> None:
-        warp.barriers("stage full").init(warp.lane, 1)
+    def init(warp: Warp, loaders: int) -> None:
+        if loaders > 1:
+            warp.barriers("stage open").init(warp.lane, 1)
+        warp.barriers("stage full").init(warp.lane, loaders)
         warp.barriers("stage empty").init(warp.lane, 1)
 
     @property
@@ -170,10 +186,13 @@ class StageCursor:
         self.sequence.add(1)
         return stage
 
-    @cute.jit
     def skip(self, stages: Stages) -> None:
-        for index in cutlass.range(stages.count, unroll=1):
-            self.next(index, stages.bytes)
+        """As ``next`` for each of the stages."""
+        count, size, offset = Int32(stages.count), stages.bytes, self.offset.get()
+        wrapped = count - divide(self.pool_bytes - offset, size)[0]
+        in_last_lap = divide(cutlass.max(wrapped - 1, 0), divide(self.pool_bytes, size)[0])[1] + 1
+        self.offset.set(select(wrapped > 0, in_last_lap * size, offset + count * size))
+        self.sequence.add(count)
 
     def consume(self, index: Int32, size: Int32 | int) -> Stage:
         stage = self.next(index, size)
@@ -252,9 +271,6 @@ class StageProducer:
         self.held_bytes.set(select(self.cursor.warp.lane == stage._slot, needed, self.held_bytes.get()))
         return stage
 
-    def open(self, stage: Stage, expected: Variable, weights_only: bool) -> Stage:
-        return replace(stage, _expected=expected, _weights_only=weights_only)
-
     def in_l2(self, index: Int32) -> Stage:
         return Stage(index, Int32(0), self.cursor.warp, Int32(0), _weights_only=True, _in_l2=True)
 
@@ -265,18 +281,12 @@ class StageProducer:
             cute.arch.mbarrier_expect_tx(stage._barrier("stage full"), expected.get())
 
     @cute.jit
-    def commit(self, stage: Stage, expected: Variable) -> None:
-        """The stage is full when all that was loaded into it has landed."""
-        if elected():
-            cute.arch.mbarrier_arrive_and_expect_tx(stage._barrier("stage full"), expected.get())
-
-    @cute.jit
-    def abandon(self, count: Int32) -> None:
+    def abandon(self, count: Int32, loaders: int) -> None:
         """Takes back the last ``count`` stages, which nobody will consume, once their loads have landed."""
         self.cursor.sequence.add(-count)
         for number in cutlass.range(count, unroll=1):
             stage = self._stage(self.cursor.sequence.get() + number)
-            self.commit(stage, Variable.make())
+            stage.commit(Variable.make(), loaders)
             stage._wait("stage full")
 
     @cute.jit
@@ -284,3 +294,28 @@ class StageProducer:
         """A CTA must not exit while the tensor core has yet to arrive on one of its barriers."""
         while self.oldest.get() != self.cursor.sequence.get():
             self._reclaim()
+
+
+@dataclass(frozen=True)
+class Openings:
+    """How the first loader tells the others that a stage of a split task is free to fill.
+
+    It cannot get a lap ahead of them, since no such stage is full until they have all committed it.
+    """
+
+    warp: Warp
+    position: Position
+
+    @staticmethod
+    def make(warp: Warp) -> Openings:
+        return Openings(warp, Position.make(STAGE_SLOTS))
+
+    @cute.jit
+    def announce(self) -> None:
+        if elected():
+            self.warp.arrive("stage open", self.position.slot)
+        self.position.advance()
+
+    def wait(self) -> None:
+        self.warp.wait("stage open", self.position.slot, self.position.phase)
+        self.position.advance()

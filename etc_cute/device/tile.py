@@ -30,6 +30,9 @@ class Task:
     segment_size: Int32
     maps: Mapping[str, TensorMap]
     _warp: Warp
+    # In `prepare_load` and `load`: how many warps share this task's loads, and which of them this is.
+    parts: Int32 | int = 1
+    part: Int32 | int = 0
     _shared_bytes: int = 0
     _in_compute: bool = False
     _accumulators: Accumulators | None = None
@@ -115,6 +118,10 @@ class Tile(DeviceFunction):
         """The task's pipeline. May run before its events have fired, so must not read their data."""
         raise ValueError("a tile that loads must define stages()")
 
+    def splits_loads(self, task: Task, *args: Any) -> Any:
+        """Whether four warps, not one, run ``load`` for this task: one warp cannot issue many small boxes in time."""
+        return False
+
     def load_weights(self, task: Task, stage: Stage, *args: Any) -> None:
         """Loader warp, for each stage: the loads that depend on no event, and so may be prefetched."""
 
@@ -148,3 +155,7 @@ def defines(tile: DeviceFunction, method: str) -> bool:
 
 def loads(tile: DeviceFunction) -> bool:
     return defines(tile, "load") or defines(tile, "load_weights")
+
+
+def splits_loads(tile: DeviceFunction) -> bool:
+    return defines(tile, "splits_loads") and defines(tile, "load")

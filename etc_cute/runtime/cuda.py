@@ -79,7 +79,7 @@ class CudaLauncher:
                 "cuLaunchCooperativeKernel",
                 self._function,
                 *(self.sms, 1, 1),
-                *(abi.THREADS, 1, 1),
+                *(self.memory.artifact.resources.threads, 1, 1),
                 self.memory.artifact.resources.shared_bytes,
                 stream.cuda_stream,
                 ctypes.addressof(self._pointers),

@@ -100,12 +100,12 @@ def load_function(gpu: Gpu, artifact: Artifact) -> Any:
         raise DeviceError(f"The kernel was compiled for {artifact.arch}, but {gpu.name} needs {gpu.arch}.")
     if (shared_bytes := artifact.resources.shared_bytes) > gpu.shared_bytes:
         raise DeviceError(f"The kernel needs {shared_bytes} bytes of shared memory; {gpu.name} has {gpu.shared_bytes}.")
-    return _load(gpu.ordinal, artifact.cubin, artifact.entry, shared_bytes)
+    return _load(gpu.ordinal, artifact.cubin, artifact.entry, artifact.resources.threads, shared_bytes)
 
 
 # Never unloaded: a captured CUDA graph may launch the function after its kernel object is gone.
 @functools.cache
-def _load(ordinal: int, cubin: bytes, entry: str, shared_bytes: int) -> Any:
+def _load(ordinal: int, cubin: bytes, entry: str, threads: int, shared_bytes: int) -> Any:
     with open_gpu(ordinal).current():
         try:
             module = call("cuModuleLoadData", cubin)
@@ -114,7 +114,7 @@ def _load(ordinal: int, cubin: bytes, entry: str, shared_bytes: int) -> Any:
         function = call("cuModuleGetFunction", module, entry.encode())
         limit = driver.CUfunction_attribute.CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES
         call("cuFuncSetAttribute", function, limit, shared_bytes)
-        if call("cuOccupancyMaxActiveBlocksPerMultiprocessor", function, abi.THREADS, shared_bytes) < 1:
+        if call("cuOccupancyMaxActiveBlocksPerMultiprocessor", function, threads, shared_bytes) < 1:
             raise DeviceError("One CTA of the kernel does not fit on an SM.")
     return function
 

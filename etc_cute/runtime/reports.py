@@ -42,7 +42,7 @@ def describe_state(artifact: Artifact, offset: int) -> str | None:
 def describe_shared(artifact: Artifact, offset: int) -> str | None:
     for name, (start, size) in artifact.shared_regions.items():
         if 0 <= offset - start < size:
-            if name.endswith(("posted", "ready", "done", "free", "full", "empty")):
+            if name.endswith(("posted", "ready", "done", "free", "open", "full", "empty")):
                 return f"barrier '{name}'[{(offset - start) // BARRIER_BYTES}]"
             return f"{name} + {offset - start}"
     return None

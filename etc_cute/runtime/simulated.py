@@ -41,7 +41,7 @@ class SimulatedLauncher:
             self.last_run = sim.launch(
                 artifact.ptx,
                 grid=(self.sms, 1, 1),
-                block=(abi.THREADS, 1, 1),
+                block=(artifact.resources.threads, 1, 1),
                 shared_bytes=artifact.resources.shared_bytes,
                 args=[*self._fixed, *(tensor.data_ptr() for tensor in tensors), *shape.dims, *maps],
                 memory=[*buffers, *self._own_buffers()],

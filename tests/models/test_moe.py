@@ -47,7 +47,7 @@ def test_the_layer_matches_transformers(device, hidden, intermediate, experts, t
 
 def test_each_launch_sees_nothing_of_the_one_before(device):
     layer, reference = make_layer(device)
-    for count in (40, 0, 3, 9, 130, 1):
+    for count in (40, 0, 3, 9, 150, 1):
         x = tokens(device, count)
         y = layer(x)
         assert y.shape == x.shape

@@ -158,7 +158,7 @@ def test_binding_loads_the_cubin_and_opts_in_to_shared_memory(gpu, kernel, weigh
 def test_tensor_maps_keep_to_the_documented_limits(gpu, kernel, weights, count):
     kernel.on("cuda", weights)(x=torch.zeros(count, 256, dtype=torch.bfloat16))
     encodings = gpu.named("cuTensorMapEncodeTiled")
-    assert len(encodings) == 8
+    assert len(encodings) == 9
     for dtype, rank, address, *arrays, interleave, swizzle, _, fill in encodings:
         sizes, strides, box, steps = ([int(value) for value in array] for array in arrays)
         assert dtype.name.endswith("BFLOAT16")
@@ -170,7 +170,7 @@ def test_tensor_maps_keep_to_the_documented_limits(gpu, kernel, weights, count):
         assert all(stride % 16 == 0 and stride < 2**40 for stride in strides)
         assert strides == [inner * size for inner, size in zip([2, *strides], sizes[:-1], strict=False)]
         assert all(1 <= size <= 256 for size in box)
-        assert (box[0] * 2, swizzle.name) == (128, "CU_TENSOR_MAP_SWIZZLE_128B")
+        assert (box[0] * 2, swizzle.name.rpartition("_")[2]) in ((128, "128B"), (512, "NONE"))
         assert (interleave.name[-4:], fill.name[-4:]) == ("NONE", "NONE")
     gate_up = next(args for args in encodings if args[2] == weights["gate_up"].data_ptr())
     assert [[int(value) for value in array] for array in gate_up[3:6]] == [[256, 96, 16], [512, 49152], [64, 64, 2]]
@@ -184,9 +184,9 @@ def test_a_call_is_one_cooperative_launch_on_the_current_stream(gpu, kernel, wei
     y = run(x=x)
     assert [name for name, _ in gpu.calls] == ["cuCtxPushCurrent", "cuLaunchCooperativeKernel", "cuCtxPopCurrent"]
     function, *geometry, shared_bytes, stream, _ = gpu.calls[1][1]
-    assert (int(function), geometry, stream) == (3, [148, 1, 1, 256, 1, 1], STREAM)
+    assert (int(function), geometry, stream) == (3, [148, 1, 1, 352, 1, 1], STREAM)
     assert shared_bytes == kernel.resources.shared_bytes
-    assert ".reqntid 256, 1, 1" in kernel.ptx
+    assert ".reqntid 352, 1, 1" in kernel.ptx
     assert sum(gpu.param_sizes) <= 4096
 
     table, _, _, _, *numbers = (int.from_bytes(value, "little") for value in gpu.launched[-1][:8])

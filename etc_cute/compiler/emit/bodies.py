@@ -6,16 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import cutlass
-from cutlass import Int32, cute
+from cutlass import cute
 
 from etc_cute.compiler.emit.blame import blaming
 from etc_cute.compiler.emit.edges import EventArgument
 from etc_cute.compiler.emit.frame import Launch
 from etc_cute.compiler.share import EventOperand
-from etc_cute.device import events
 from etc_cute.device.accumulator import Accumulators
 from etc_cute.device.ring import Header, Ring
-from etc_cute.device.stages import Stage, StageCursor, StageProducer, StageReader, Stages
+from etc_cute.device.stages import StageCursor, StageReader, Stages
 from etc_cute.device.tile import Task, defines, loads
 from etc_cute.device.values import Variable, mark
 from etc_cute.device.warp import Warp, sync_compute
@@ -79,44 +78,6 @@ class BoundTile:
     @property
     def loads_results(self) -> bool:
         return any(not box.tensor.read_only for call in self.calls for box in call.boxes.values())
-
-
-def _load_weights(tile: BoundTile, producer: StageProducer, stage: Stage, expected: Variable) -> None:
-    tile.call("load_weights", producer.open(stage, expected, weights_only=True))
-
-
-@cute.jit
-def run_loads(tile: BoundTile, ring: Ring, producer: StageProducer, l2_stages: int) -> None:
-    stages = tile.stages(producer.cursor.pool_bytes)
-    replay = producer.cursor.copy()
-    early = Int32(0)
-    if cutlass.const_expr(ring.posts and tile.has_constant_weights):
-        # None of these stages can be consumed before the events fire, so they must all fit at once.
-        limit = cutlass.min(producer.most_open(stages.bytes), stages.count)
-        while (early < limit) & ~ring.is_ready():
-            opened, weight_bytes = producer.acquire(early, stages.bytes), Variable.make()
-            _load_weights(tile, producer, opened, weight_bytes)
-            mark("prefetched", early)
-            producer.expect(opened, weight_bytes)
-            early += 1
-        ahead = early
-        while (ahead < cutlass.min(limit + l2_stages, stages.count)) & ~ring.is_ready():
-            tile.call("load_weights", producer.in_l2(ahead))
-            ahead += 1
-
-    if ring.wait_ready():
-        if cutlass.const_expr(tile.loads_results):
-            events.fence_before_tma()
-        prepared = tile.call("prepare_load")
-        for index in cutlass.range(stages.count, unroll=1):
-            stage, expected = replay.next(index, stages.bytes), Variable.make()
-            if index >= early:
-                producer.acquire(index, stages.bytes)
-                _load_weights(tile, producer, stage, expected)
-            tile.call("load", producer.open(stage, expected, weights_only=False), prepared)
-            producer.commit(stage, expected)
-    else:
-        producer.abandon(early)
 
 
 @cute.jit

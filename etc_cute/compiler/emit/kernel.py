@@ -51,7 +51,10 @@ class Megakernel:
         self.kernel.set_name_prefix("etc_cute_megakernel", remove_cutlass_symbol=True, keep_mangled_name=False)
         # The grid must not be a constant, or the DSL folds it into the kernel.
         self.kernel(addresses, dims, maps).launch(
-            grid=(sms, 1, 1), block=(abi.THREADS, 1, 1), smem=self.blueprint.layout.bytes, min_blocks_per_mp=1
+            grid=(sms, 1, 1),
+            block=(self.blueprint.threads, 1, 1),
+            smem=self.blueprint.layout.bytes,
+            min_blocks_per_mp=1,
         )
 
     @cute.kernel
@@ -67,12 +70,13 @@ class Megakernel:
         self._set_up(warp)
 
         copies = state + abi.PARITY_BYTES
+        current = copies + Int64(parity) * self.blueprint.state_bytes
         if warp.index == abi.NOTIFIER_WARP:
-            self._clear(warp, copies + Int64(parity ^ 1) * self.blueprint.state_bytes)
+            self._prepare_state(warp, current, copies + Int64(parity ^ 1) * self.blueprint.state_bytes)
             if warp.lane == 0:
                 parities[cute.arch.block_idx()[0]] = parity ^ 1
 
-        bases = [Int64(0), workspace, copies + Int64(parity) * self.blueprint.state_bytes, table]
+        bases = [Int64(0), workspace, current, table]
         bases += [*addresses[len(abi.FIXED_PARAMS) :], *map_addresses]
         self._run_roles(Launch(self.blueprint, bases, dict(zip(self.blueprint.program.dims, dims, strict=True))), warp)
 
@@ -89,26 +93,30 @@ class Megakernel:
         )
 
     def _set_up(self, warp: Warp) -> None:
-        has_stages = self.blueprint.has_stages
-        # The notifier frees a slot for compute too; loader and MMA warp take part only if there are stages.
-        work = [(abi.SCHEDULER_WARP, partial(Ring.init, warp, 3 if has_stages else 1))]
+        has_stages, loaders = self.blueprint.has_stages, self.blueprint.loaders
+        # The notifier frees a slot for compute too; the MMA warp takes part only if there are stages.
+        work = [(abi.SCHEDULER_WARP, partial(Ring.init, warp, 1 + has_stages + loaders))]
         if has_stages:
             work += [
-                (abi.LOADER_WARP, partial(StageCursor.init, warp)),
+                (abi.LOADER_WARP, partial(StageCursor.init, warp, loaders)),
                 (abi.MMA_WARP, partial(Accumulators.allocate, warp)),
             ]
         switch(warp.index, work)
         sync_cta()
 
     @cute.jit
-    def _clear(self, warp: Warp, address: Int64) -> None:
-        """This CTA's share of the state that the next launch will use."""
+    def _prepare_state(self, warp: Warp, current: Int64, following: Int64) -> None:
+        """Clears this CTA's share of the next launch's state, and brings that of this launch into L2.
+
+        Once weights are streaming, an event that had to come from DRAM would queue behind them all.
+        """
         words = self.blueprint.state_bytes // 4
         if cutlass.const_expr(words > 0):
-            state = cute.make_tensor(global_pointer(Int32, address, VECTOR_BYTES), cute.make_layout(words))
+            state = cute.make_tensor(global_pointer(Int32, following, VECTOR_BYTES), cute.make_layout(words))
             first = (cute.arch.block_idx()[0] * abi.WARP_SIZE + warp.lane) * WORDS_PER_VECTOR
             step = cute.arch.grid_dim()[0] * abi.WARP_SIZE * WORDS_PER_VECTOR
             for word in cutlass.range(first, words, step, unroll=1):
+                cute.arch.inline_ptx("prefetch.global.L2 [{$r0}];", read_only_args=[current + Int64(word) * 4])
                 store_vector(state, word, cute.full(WORDS_PER_VECTOR, 0, Int32))
 
     def _run_roles(self, launch: Launch, warp: Warp) -> None:
@@ -118,6 +126,7 @@ class Megakernel:
             (abi.SCHEDULER_WARP, roles.scheduler_role),
             (abi.NOTIFIER_WARP, roles.notifier_role),
             *([(abi.LOADER_WARP, roles.loader_role), (abi.MMA_WARP, roles.mma_role)] if has_stages else []),
+            *([(abi.BASIC_WARPS, roles.further_loader_role)] if self.blueprint.loaders > 1 else []),
         ]
-        role = select(warp.index < abi.COMPUTE_WARPS, 0, warp.index)
+        role = select(warp.index < abi.COMPUTE_WARPS, 0, cutlass.min(warp.index, abi.BASIC_WARPS))
         switch(role, [(number, partial(run, launch, warp)) for number, run in cases])

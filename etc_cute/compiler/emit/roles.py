@@ -11,16 +11,17 @@ import cutlass
 from cutlass import cute
 
 from etc_cute.compiler.emit.blame import blaming
-from etc_cute.compiler.emit.bodies import BoundTile, run_compute, run_loads, run_mmas
+from etc_cute.compiler.emit.bodies import BoundTile, run_compute, run_mmas
 from etc_cute.compiler.emit.edges import emit_notifies
 from etc_cute.compiler.emit.frame import Frame, Launch
+from etc_cute.compiler.emit.loads import run_loads, share_loads
 from etc_cute.compiler.emit.wirings import at_task, switch_wiring
 from etc_cute.compiler.emit.worker import KernelWorker
 from etc_cute.compiler.share import Wiring
 from etc_cute.device.accumulator import Accumulators
 from etc_cute.device.ring import Header, Ring
 from etc_cute.device.scheduler import Submitted
-from etc_cute.device.stages import StageCursor, StageProducer
+from etc_cute.device.stages import Openings, StageCursor, StageProducer
 from etc_cute.device.tile import loads
 from etc_cute.device.values import switch
 from etc_cute.device.warp import Warp, sync_cta
@@ -65,17 +66,26 @@ def scheduler_role(launch: Launch, warp: Warp) -> None:
 
 @cute.jit
 def loader_role(launch: Launch, warp: Warp) -> None:
-    ring, producer = _ring(launch, warp), StageProducer.make(warp)
+    ring, producer, openings = _ring(launch, warp), StageProducer.make(warp), Openings.make(warp)
     running = cutlass.Boolean(True)
     while running:
         if cutlass.const_expr(ring.posts):
             ring.wait_posted()
         else:
             ring.wait_ready()
-        _dispatch(launch, ring, loads, run_loads, ring, producer, launch.blueprint.scheduler.l2_stages)
+        _dispatch(launch, ring, loads, run_loads, ring, producer, openings, launch.blueprint)
         running = ring.wait_ready()
         ring.release()
     producer.drain()
+    sync_cta()
+
+
+@cute.jit
+def further_loader_role(launch: Launch, warp: Warp) -> None:
+    ring, cursor, openings = _ring(launch, warp), StageCursor.make(warp), Openings.make(warp)
+    while ring.wait_ready():
+        _dispatch(launch, ring, loads, share_loads, cursor, openings)
+        ring.release()
     sync_cta()
 
 
