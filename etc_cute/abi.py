@@ -41,3 +41,8 @@ class Stall(enum.IntEnum):
 STALL_FIELDS = ("kind", "where", "value", "expected", "call")
 STALL_WORDS = 16
 NO_CALL = -1
+
+# A kernel compiled with `trace` ends its workspace with a list of stamps for each warp of each CTA. A stamp is
+# 1 + the number of its name, the low half of the time in ns, the call and the task's coordinates.
+STAMP_NAMES = ("task", "ready", "loading", "loaded", "finished")
+STAMP_WORDS = 3 + MAX_COORDS

@@ -9,7 +9,7 @@ import torch
 from cutlass import Int32, cute
 
 from etc_cute.device import Box, Task, Tile, divide
-from etc_cute.graph import ceil_div, maximum, minimum
+from etc_cute.graph import maximum, minimum
 from etc_cute.ops import topk
 from etc_cute.ops.checks import B200_SMS, expect, expect_grid
 from etc_cute.ops.gated import GATED_FEATURES, gate_up_box
@@ -52,11 +52,11 @@ class EarlyExperts(Tile):
     @cute.jit
     def compute(self, task: Task, logits: cute.Tensor, gate_up: cute.Tensor) -> None:
         (token, share), tokens, (experts, rows, hidden) = task.coord, logits.shape[1], gate_up.shape
-        blocks, k_blocks = ceil_div(rows // 2, GATED_FEATURES), ceil_div(hidden, BLOCK_K)
+        blocks, k_blocks = -(-rows // (2 * GATED_FEATURES)), -(-hidden // BLOCK_K)
         # Experts run in order of id. Take the ids that the first wave of tasks is likely to reach, but no
         # more than are likely to come to MAX_BYTES.
         reach = cutlass.min(
-            self._likely_ids(ceil_div(B200_SMS, blocks), tokens, experts),
+            self._likely_ids(-(-B200_SMS // blocks), tokens, experts),
             self._likely_ids(MAX_BYTES // (2 * rows * hidden), cutlass.min(tokens, TOKENS), experts),
         )
         shares = divide(B200_SMS, cutlass.min(tokens, TOKENS))[0]

@@ -46,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--sms", type=_count(1), help="SMs to use; if not given, all of the GPU's, or 148 on the simulator")
     add("--seed", type=_count(0), help="of the random data, and of the simulator's order of execution")
     add("--check", action="store_true", help="look for races and protocol faults (on the simulator)")
+    add("--timeline", metavar="STEM", help="write STEM.svg and, for Perfetto, STEM.json; modelled on the simulator")
     return parser
 
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import os
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from etc_cute import schedulers
 from etc_cute.cli.progress import SimulationBar, step
-from etc_cute.errors import DeviceError
+from etc_cute.errors import ArgumentError, DeviceError
 from etc_cute.models import MoELayer
 from etc_cute.models.moe import check_shape
 from etc_cute.models.moe_graph import MoEShape
@@ -39,6 +41,8 @@ def run(args: argparse.Namespace) -> int:
     if name == "sim":
         options |= {"seed": args.seed, "progress": bar}
     device = find_device(name, **options)
+    if args.timeline is not None:
+        options |= _timeline_options(args, name)
     print(
         f"MoE layer: {args.tokens} tokens, hidden {shape.hidden}, intermediate {shape.intermediate}, "
         f"{shape.experts} experts, top-{shape.top_k}, {args.dtype}, {args.scheduler} scheduler"
@@ -69,6 +73,11 @@ def run(args: argparse.Namespace) -> int:
         error = reference.error(x, y)
 
     _report(layer, args.check)
+    if args.timeline is not None:
+        timeline = layer.timeline()
+        timeline.save_picture(f"{args.timeline}.svg")
+        timeline.save_trace(f"{args.timeline}.json")
+        print(f"Timeline: {timeline}")
     matches = error <= TOLERANCE
     verdict = "OK" if matches else "MISMATCH"
     print(f"Relative L2 error against fp32 PyTorch: {error:.2e} (limit {TOLERANCE:.0e}): {verdict}")
@@ -86,6 +95,14 @@ def _choose_device(args: argparse.Namespace) -> tuple[str, str]:
     except DeviceError as error:
         return "sim", str(error).partition(";")[0].rstrip(".") + "."
     return "cuda", ""
+
+
+def _timeline_options(args: argparse.Namespace, device: str) -> dict[str, Any]:
+    if args.check:
+        raise ArgumentError("--timeline and --check need separate runs")
+    if not os.access(folder := Path(args.timeline).parent, os.W_OK):
+        raise ArgumentError(f"--timeline cannot write to the folder {folder}")
+    return {"timing": True, "record": True, "seed": None} if device == "sim" else {"trace": True}
 
 
 def _active_weight_bytes(reference: ReferenceMoE, x: torch.Tensor) -> int:

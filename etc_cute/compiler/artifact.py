@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from etc_cute.compiler.memory import Placement
@@ -38,6 +38,7 @@ class CallName:
     name: str
     site: str
     rank: int
+    producers: Sequence[int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,8 @@ class Artifact:
     relocations: tuple[tuple[int, Tensor], ...]
     workspace_bytes: int
     state_bytes: int
+    # Stamps that each warp may write; 0 for none.
+    trace: int
     # For reports. A region is (offset, bytes).
     calls: tuple[CallName, ...]
     shared_regions: Mapping[str, tuple[int, int]]

@@ -42,6 +42,12 @@ class Blueprint:
     plan_tables: Mapping[str, Region]
     plan_state: Mapping[str, Region]
     state_bytes: int
+    # Stamps that each warp may write; 0 for none.
+    trace: int
+
+    @property
+    def workspace_bytes(self) -> int:
+        return round_up(self.memory.workspace_bytes, SECTOR_BYTES)
 
     def calls_of_body(self, body: int) -> list[Call]:
         return [self.program.steps[step].call for step in self.shared.steps_of_body(body)]
@@ -64,7 +70,7 @@ class Blueprint:
         return "stages" in self.layout.regions
 
 
-def make_blueprint(graph: Graph, scheduler: Scheduler) -> Blueprint:
+def make_blueprint(graph: Graph, scheduler: Scheduler, trace: int) -> Blueprint:
     program = find_groups(lower(graph))
     audit_edges(program)
     memory = plan_memory(program)
@@ -75,7 +81,7 @@ def make_blueprint(graph: Graph, scheduler: Scheduler) -> Blueprint:
     tables, _ = _pack({name: len(table) for name, table in plan.tables.items()}, rows_end)
     state, state_bytes = _pack(plan.state, memory.state_bytes)
     layout = _lay_out(program, scheduler)
-    return Blueprint(program, memory, shared, layout, scheduler, plan, tables, state, state_bytes)
+    return Blueprint(program, memory, shared, layout, scheduler, plan, tables, state, state_bytes, trace)
 
 
 def _check_plan(plan: Plan, scheduler: Scheduler) -> None:

@@ -16,6 +16,7 @@ from etc_cute.compiler.artifact import ARCHITECTURES, Artifact, CallName, Resour
 from etc_cute.compiler.blueprint import Blueprint, make_blueprint
 from etc_cute.compiler.emit.blame import describe, find_compile_error, find_culprit
 from etc_cute.compiler.emit.kernel import Megakernel
+from etc_cute.compiler.outline import outline
 from etc_cute.device.scheduler import Scheduler
 from etc_cute.errors import CompileError
 from etc_cute.graph.graph import Graph
@@ -27,10 +28,10 @@ REGISTERS_PER_LANE, SCHEDULERS = 512, 4
 MAX_PARAM_BYTES = 4096
 
 
-def build(graph: Graph, scheduler: Scheduler, arch: str) -> Artifact:
+def build(graph: Graph, scheduler: Scheduler, arch: str, trace: int) -> Artifact:
     if arch not in ARCHITECTURES.values():
         raise CompileError(f"the architecture must be {' or '.join(ARCHITECTURES.values())}, not {arch!r}")
-    blueprint = make_blueprint(graph, scheduler)
+    blueprint = make_blueprint(graph, scheduler, trace)
     ptx, cubin, resources = _compile(blueprint, arch)
     shared, placements = blueprint.shared, blueprint.memory.placements
     return Artifact(
@@ -48,9 +49,13 @@ def build(graph: Graph, scheduler: Scheduler, arch: str) -> Artifact:
             (shared.rows_offset + (step * shared.row_words + column) * 8, weight)
             for step, column, weight in shared.relocations
         ),
-        workspace_bytes=blueprint.memory.workspace_bytes,
+        workspace_bytes=blueprint.workspace_bytes,
+        trace=trace,
         state_bytes=blueprint.state_bytes,
-        calls=tuple(CallName(s.call.name, s.call.site, len(s.call.grid.coords)) for s in blueprint.program.steps),
+        calls=tuple(
+            CallName(step.call.name, step.call.site, len(step.call.grid.coords), sorted(info.producers))
+            for step, info in zip(blueprint.program.steps, outline(blueprint.program).calls, strict=True)
+        ),
         shared_regions={name: (r.offset, r.bytes) for name, r in blueprint.layout.regions.items()},
         state_regions={name: (r.offset, r.bytes) for name, r in blueprint.plan_state.items()},
     )

@@ -11,6 +11,7 @@ from cutlass import Int32, Int64, cute
 from cutlass.experimental import primitives
 
 from etc_cute.abi import MAX_COORDS, NO_CALL, Stall
+from etc_cute.device.stamps import Stamps
 from etc_cute.device.values import Variable, elected, global_pointer, mark
 
 # A spin on global memory reads the clock once in this many polls.
@@ -24,20 +25,27 @@ class Watchdog:
     deadline_ns: Int64
     # The call and coordinates of the warp's task.
     task: tuple[Variable, ...]
+    stamps: Stamps | None
     # What the warp owes its CTA before it exits.
     on_exit: Callable[[], None] | None = None
 
     @staticmethod
-    def make(status: Int64, record: Int64, deadline_ns: Int64) -> Watchdog:
+    def make(status: Int64, record: Int64, deadline_ns: Int64, stamps: Stamps | None) -> Watchdog:
         task = (Variable.make(NO_CALL), *(Variable.make() for _ in range(MAX_COORDS)))
-        return Watchdog(status, record, deadline_ns, task)
+        return Watchdog(status, record, deadline_ns, task, stamps)
 
     def begin(self, call: Int32 | int, coord: Sequence[Int32] = ()) -> None:
         """Names the task that reports will blame. Before its coordinates are known, they are -1."""
         values = (call, *coord, *[-1] * (MAX_COORDS - len(coord)))
         for variable, value in zip(self.task, values, strict=True):
             variable.set(value)
-        mark("task", *values)
+        self.note("task", *values)
+
+    def note(self, name: str, *values: Int32 | int) -> None:
+        """A moment in the task, for timelines."""
+        mark(name, *values)
+        if self.stamps is not None:
+            self.stamps.write(name, [variable.get() for variable in self.task])
 
     @cute.jit
     def give_up(self, kind: Stall, where: Int32, value: Int32, expected: Int32) -> None:

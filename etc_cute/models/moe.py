@@ -19,6 +19,7 @@ from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
 from etc_cute.ops.topk import MAX_TOP_K
 from etc_cute.runtime.devices import find_device
 from etc_cute.runtime.kernel import BoundKernel, Kernel
+from etc_cute.runtime.timeline import Timeline
 
 MAX_TOKENS = 2**20
 
@@ -28,8 +29,8 @@ class MoELayer:
 
     Weights are in the Transformers layout: ``router [E, H]``, ``gate_up [E, 2I, H]`` with the gate's rows
     first, and ``down [E, H, I]``, in bf16 or fp16. They are used in place if they are contiguous and on the
-    device, and copied once if not. ``options`` are those of ``Kernel.on``; with ``timing``, ``values=False``
-    skips the experts' arithmetic, which steers nothing, and leaves the output invalid.
+    device, and copied once if not. ``options`` are those of ``Kernel.on``, and ``trace``. With ``timing``,
+    ``values=False`` skips the experts' arithmetic, which steers nothing, and leaves the output invalid.
     """
 
     def __init__(
@@ -47,7 +48,8 @@ class MoELayer:
         self._shape = _read_shape(router, gate_up, down, top_k, max_tokens)
         if not options.pop("values", True):
             options["skip_values_of"] = ("gate_up", "down", "activations")
-        self._scheduler, self._options = scheduler, options
+        self._options = options
+        trace = options.pop("trace", False)
         schedulers.resolve(scheduler)
         self._device_name = device if device is not None else gate_up.device if gate_up.is_cuda else "cuda"
         self._device = find_device(self._device_name, **options)
@@ -55,8 +57,9 @@ class MoELayer:
             self._device_name = self._device.tensors_on
         given = {"router": router, "gate_up": gate_up, "down": down}
         self._weights = {name: _launchable(value.detach().to(self._device.tensors_on)) for name, value in given.items()}
+        self._compile = functools.partial(_compile, scheduler, self._device.arch, trace)
         # The kernel behind `layer(x)`. Layers of one shape share it.
-        self.kernel = _compile(scheduler, self._device.arch, layer_graph, self._shape, bool(renormalize))
+        self.kernel = self._compile(layer_graph, self._shape, bool(renormalize))
         self._layer = self.kernel.on(self._device_name, self._weights, **options)
         self._experts: dict[tuple[torch.dtype, torch.dtype], BoundKernel] = {}
         self._latest = self._layer
@@ -65,6 +68,10 @@ class MoELayer:
     def last_run(self) -> Any:
         """On the simulator, the counters and record of the latest call."""
         return self._latest.last_run
+
+    def timeline(self) -> Timeline:
+        """Of the latest call."""
+        return self._latest.timeline()
 
     def synchronize(self) -> None:
         """Waits for the calls so far, and raises if one passed its deadline."""
@@ -94,7 +101,7 @@ class MoELayer:
                 )
         key = (topk_ids.dtype, topk_weights.dtype)
         if key not in self._experts:
-            kernel = _compile(self._scheduler, self._device.arch, experts_graph, self._shape, *key)
+            kernel = self._compile(experts_graph, self._shape, *key)
             weights = {name: self._weights[name] for name in ("gate_up", "down")}
             self._experts[key] = kernel.on(self._device_name, weights, **self._options)
         self._latest = self._experts[key]
@@ -113,8 +120,10 @@ class MoELayer:
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(scheduler: Scheduler | str, arch: str, make_graph: Callable[..., Graph], *settings: Any) -> Kernel:
-    return api.compile(make_graph(*settings), scheduler, arch=arch)
+def _compile(
+    scheduler: Scheduler | str, arch: str, trace: bool | int, make_graph: Callable[..., Graph], *settings: Any
+) -> Kernel:
+    return api.compile(make_graph(*settings), scheduler, arch=arch, trace=trace)
 
 
 def _launchable(tensor: torch.Tensor) -> torch.Tensor:

@@ -16,6 +16,7 @@ from etc_cute.graph.tensors import Kind, Tensor, dtype_name, format_shape
 from etc_cute.runtime.devices import Device, find_device
 from etc_cute.runtime.reports import describe_stalls
 from etc_cute.runtime.shapes import LaunchShape, solve_shapes
+from etc_cute.runtime.timeline import Timeline, read_stamps, stamps_of_marks
 
 SHAPE_CACHE_SIZE = 4096
 
@@ -95,6 +96,8 @@ class BoundKernel:
                 values[tensor] = self._checked_output(tensor, given, sizes, values)
             else:
                 values[tensor] = torch.empty(sizes, dtype=tensor.dtype, device=self._device)
+        if self._artifact.trace:
+            self._launcher.memory.stamps.zero_()
         self._launcher.launch([values[tensor] for tensor in self._params], shape)
         self._raise_if_stalled()
         if len(self._outputs) == 1:
@@ -105,6 +108,20 @@ class BoundKernel:
         """Waits for the launches so far, and raises if one passed its deadline."""
         self._launcher.synchronize()
         self._raise_if_stalled()
+
+    def timeline(self) -> Timeline:
+        """The latest launch: from the timing model with ``record=True``, or from a kernel compiled with ``trace``."""
+        self.synchronize()
+        run, artifact = self.last_run, self._artifact
+        if not self._shapes or (run is not None and run.modelled_us is None):
+            raise ArgumentError("a timeline needs a launch on a GPU, or on the simulator with timing=True")
+        if artifact.trace:
+            stamps = read_stamps(self._launcher.memory.stamps.cpu().numpy(), self.sms)
+        elif run is not None and run.marks:
+            stamps = stamps_of_marks(run.marks)
+        else:
+            raise ArgumentError("a timeline needs a kernel compiled with trace=True, or the simulator's record=True")
+        return Timeline.from_stamps(artifact, self.sms, "measured" if run is None else "modelled", stamps)
 
     def _raise_if_stalled(self) -> None:
         if self._status[0]:

@@ -39,17 +39,22 @@ class KernelMemory:
     @staticmethod
     def make(artifact: Artifact, weights: Mapping[str, torch.Tensor], device: torch.device, sms: int) -> KernelMemory:
         status_words = (1 + sms * len(abi.ROLES)) * abi.STALL_WORDS
+        stamp_bytes = sms * len(abi.ROLES) * artifact.trace * abi.STAMP_WORDS * 4
         # Ordinary tensors even if made under inference mode, so that they can be reset outside it.
         with torch.inference_mode(False):
             return KernelMemory(
                 artifact,
                 dict(weights),
                 table=allocate(len(artifact.table), device),
-                workspace=allocate(artifact.workspace_bytes, device),
+                workspace=allocate(artifact.workspace_bytes + stamp_bytes, device),
                 state=allocate(abi.PARITY_BYTES + 2 * artifact.state_bytes, device).zero_(),
                 status=torch.zeros(status_words, dtype=torch.int32, device="cpu", pin_memory=device.type == "cuda"),
                 zeros=allocate(TMA_ALIGNMENT, device).zero_(),
             )
+
+    @property
+    def stamps(self) -> torch.Tensor:
+        return self.workspace[self.artifact.workspace_bytes :].view(torch.int32)
 
     def fixed_params(self, deadline_s: float) -> list[int]:
         blocks = (self.table, self.workspace, self.state, self.status)

@@ -67,7 +67,10 @@ class SimulatedLauncher:
                 for spec in memory.artifact.tensors
                 if spec.tensor.kind is Kind.BUFFER and spec.placement
             ),
-            *(sim.Buffer(getattr(memory, name), f"<{name}>") for name in ("table", "state", "status", "zeros")),
+            *(
+                sim.Buffer(getattr(memory, name), f"<{name}>")
+                for name in ("table", "state", "status", "zeros", "stamps")
+            ),
         ]
 
     def synchronize(self) -> None:

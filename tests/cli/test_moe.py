@@ -22,6 +22,12 @@ def test_a_scheduler_is_chosen_by_name(capsys):
     assert "hybrid scheduler" in capsys.readouterr().out
 
 
+def test_it_writes_a_timeline(capsys, tmp_path):
+    assert main([*SMALL, "--timeline", str(tmp_path / "moe")]) == 0
+    assert re.search(r"Critical path:\n.*score(.*\n)+.*combine", capsys.readouterr().out)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["moe.json", "moe.svg"]
+
+
 def test_check_runs_on_the_simulator(capsys):
     assert main([*SMALL, "--check", "--seed", "5"]) == 0
     assert "Checker: no findings" in capsys.readouterr().out

@@ -16,7 +16,7 @@ from etc_cute.device.accumulator import Accumulators
 from etc_cute.device.ring import Header, Ring
 from etc_cute.device.stages import StageCursor, StageReader, Stages
 from etc_cute.device.tile import Task, defines, loads
-from etc_cute.device.values import Variable, mark
+from etc_cute.device.values import Variable
 from etc_cute.device.warp import Warp, sync_compute
 from etc_cute.graph.call import Call
 
@@ -110,7 +110,7 @@ def run_compute(tile: BoundTile, ring: Ring, accumulators: Accumulators, cursor:
         accumulators.finish_reading()
     # Orders every thread's writes before the one signal, and frees the scratch for the next task.
     sync_compute()
-    mark("finished")
+    ring.warp.watchdog.note("finished")
     if ring.warp.thread == 0:
         if cutlass.const_expr(has_mma):
             accumulators.release()

@@ -19,7 +19,8 @@ from etc_cute.device.accumulator import Accumulators
 from etc_cute.device.layout import STAGE_ALIGNMENT
 from etc_cute.device.ring import Ring
 from etc_cute.device.stages import StageCursor
-from etc_cute.device.values import VECTOR_BYTES, global_pointer, select, store_vector, switch
+from etc_cute.device.stamps import Stamps
+from etc_cute.device.values import VECTOR_BYTES, Variable, global_pointer, select, store_vector, switch
 from etc_cute.device.warp import Warp, sync_cta
 from etc_cute.device.watchdog import Watchdog
 
@@ -64,7 +65,7 @@ class Megakernel:
         table, workspace, state, status, deadline_ns = addresses[: len(abi.FIXED_PARAMS)]
         map_addresses = [Int64(each.get_ptr().toint()) for each in maps]
         _keep([*addresses, *dims, *map_addresses])
-        warp = self._describe_warp(status, deadline_ns)
+        warp = self._describe_warp(workspace, status, deadline_ns)
         parities = cute.make_tensor(global_pointer(Int32, state), cute.make_layout(abi.MAX_SMS))
         parity = parities[cute.arch.block_idx()[0]]
         self._set_up(warp)
@@ -80,16 +81,19 @@ class Megakernel:
         bases += [*addresses[len(abi.FIXED_PARAMS) :], *map_addresses]
         self._run_roles(Launch(self.blueprint, bases, dict(zip(self.blueprint.program.dims, dims, strict=True))), warp)
 
-    def _describe_warp(self, status: Int64, deadline_ns: Int64) -> Warp:
+    def _describe_warp(self, workspace: Int64, status: Int64, deadline_ns: Int64) -> Warp:
         index = cute.arch.make_warp_uniform(cute.arch.warp_idx())
-        record = 1 + cute.arch.block_idx()[0] * len(abi.ROLES) + index
+        number, stamps = Int64(cute.arch.block_idx()[0] * len(abi.ROLES) + index), None
+        if capacity := self.blueprint.trace:
+            first = workspace + self.blueprint.workspace_bytes
+            stamps = Stamps(first + number * (capacity * abi.STAMP_WORDS * 4), capacity, Variable.make())
         return Warp(
             shared_base=Int32(cute.arch.get_dyn_smem(cutlass.Uint8, STAGE_ALIGNMENT).toint()),
             layout=self.blueprint.layout,
             thread=cute.arch.thread_idx()[0],
             index=index,
             lane=cute.arch.lane_idx(),
-            watchdog=Watchdog.make(status, status + Int64(record * abi.STALL_WORDS * 4), deadline_ns),
+            watchdog=Watchdog.make(status, status + (1 + number) * (abi.STALL_WORDS * 4), deadline_ns, stamps),
         )
 
     def _set_up(self, warp: Warp) -> None:

@@ -54,7 +54,7 @@ def run_loads(tile: BoundTile, ring: Ring, producer: StageProducer, openings: Op
         early = _prefetch(tile, stages, ring, producer, blueprint.scheduler.l2_stages)
 
     if ring.wait_ready():
-        mark("loading")
+        ring.warp.watchdog.note("loading")
         split = _is_split(tile)
         sharer, prepared = _begin_loads(tile, select(split, LOAD_PARTS, 1), 0)
         for index in cutlass.range(stages.count, unroll=1):
@@ -66,7 +66,7 @@ def run_loads(tile: BoundTile, ring: Ring, producer: StageProducer, openings: Op
                 openings.announce()
             sharer.call("load", stage.for_loading(expected), prepared)
             stage.commit(expected, arrivals=select(split, 1, blueprint.loaders))
-        mark("loaded")
+        ring.warp.watchdog.note("loaded")
     else:
         producer.abandon(early, blueprint.loaders)
 

@@ -19,7 +19,7 @@ from etc_cute.compiler.share import Base, MapOperand, Wiring
 from etc_cute.device import events
 from etc_cute.device.ring import NO_BODY, Header, Ring
 from etc_cute.device.scheduler import Plan, Submitted, TaskSet, Worker
-from etc_cute.device.values import Variable, elected, global_pointer, mark, select, unflatten
+from etc_cute.device.values import Variable, elected, global_pointer, select, unflatten
 from etc_cute.device.warp import Warp
 from etc_cute.graph.expr import product
 
@@ -146,7 +146,7 @@ class KernelWorker(Worker):
         if barrier is not None:
             word, count = barrier
             events.wait_for_counts(cancelling, self._launch.bases[Base.STATE], Int64(word.toint()), Int32(count))
-        mark("ready")
+        self._ring.warp.watchdog.note("ready")
         self._ring.make_ready(True)
         self._ring.advance()
         return Submitted(self._call.get(), Int32(task), self._wiring.get(), tuple(coord))
