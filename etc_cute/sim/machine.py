@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from etc_cute.sim.timing.model import TimingModel
     from etc_cute.sim.warp import Warp
 
-PROGRESS_EVENTS = 1024  # between looks at the host's clock
+PROGRESS_CYCLES = 64  # with any action, between looks at the host's clock
 PROGRESS_SECONDS = 0.2
 
 
@@ -79,15 +79,19 @@ class Machine:
         self.ctas: dict[int, Cta] = {}  # those that are resident
         self._places = self.sms * geometry.ctas_per_sm
         self._unstarted = deque(self.schedule.cta_order(math.prod(self.grid)))
-        self._queue: list[tuple[int, int, Callable[[], None]]] = []
-        self._sequence = 0
+        # Many actions share a cycle, so the heap holds only the cycles.
+        self._times: list[int] = []
+        self._actions: dict[int, list[Callable[[], None]]] = {}
         self._progress = progress
         self._reported = time.monotonic()
 
     def at(self, when: int, action: Callable[[], None]) -> None:
         """Actions at the same time run in the order that they were given."""
-        self._sequence += 1
-        heappush(self._queue, (when, self._sequence, action))
+        if when in self._actions:
+            self._actions[when].append(action)
+        else:
+            self._actions[when] = [action]
+            heappush(self._times, when)
 
     def nanoseconds(self) -> int:
         if self.timing is not None:
@@ -114,12 +118,13 @@ class Machine:
             self._progress(self.counters)
 
     def drain(self) -> None:
-        queue = self._queue
-        while queue:
-            for _ in range(PROGRESS_EVENTS):
-                self.now, _, action = heappop(queue)
-                action()
-                if not queue:
+        times, actions = self._times, self._actions
+        while times:
+            for _ in range(PROGRESS_CYCLES):
+                self.now = now = heappop(times)
+                for action in actions.pop(now):
+                    action()
+                if not times:
                     break
             if self._progress and time.monotonic() - self._reported > PROGRESS_SECONDS:
                 self._reported = time.monotonic()

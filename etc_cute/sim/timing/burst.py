@@ -25,6 +25,18 @@ def _join(parts: tuple[Source, ...]) -> Pattern:
 _JOINED: Memo[tuple[Source, ...], Pattern] = Memo(_join, 1 << 14)
 
 
+def _merge(sources: list[Source], region_of: Callable[[int], int]) -> list[Source]:
+    """One source for each buffer and size of copy."""
+    alike: dict[tuple[int, int], list[Source]] = {}
+    for source in sources:
+        alike.setdefault((region_of(source[0]), source[1].size), []).append(source)
+    joined = []
+    for group in alike.values():
+        first = min([base for base, _ in group])
+        joined.append((first, _JOINED[tuple([(base - first, pattern) for base, pattern in group])]))
+    return joined
+
+
 class Burst:
     """It is sent at a commit, or at the end of the segment."""
 
@@ -47,13 +59,7 @@ class Burst:
         if self.site is None:
             return
         warp, moves = self._warp, self._moves
-        alike: dict[tuple[int, int], list[Source]] = {}
-        for source in self._sources:
-            alike.setdefault((warp.clock.model.region_of(source[0]), source[1].size), []).append(source)
-        joined = []
-        for sources in alike.values():
-            first = min([base for base, _ in sources])
-            joined.append((first, _JOINED[tuple([(base - first, pattern) for base, pattern in sources])]))
+        joined = self._sources if len(self._sources) < 2 else _merge(self._sources, warp.clock.model.region_of)
 
         def move_all(_: None) -> None:
             for move in moves:

@@ -20,6 +20,22 @@ def _only_gives_results(i: Instruction) -> bool:
     )
 
 
+def _stores_of_products(code: list[Instruction]) -> set[Instruction]:
+    """Stores to shared memory of what only comes from MMAs, as in an epilogue's change of layout."""
+    readers = defaultdict(list)
+    for i in code:
+        for slot in i.reads:
+            readers[slot].append(i)
+    pending = [slot for i in code if i.name in ("mma", "tcgen05.ld") for slot in i.writes]
+    products = set(pending)
+    while pending:
+        fresh = {slot for i in readers[pending.pop()] for slot in i.writes} - products
+        products |= fresh
+        pending += fresh
+    stores = (i for i in code if i.name == "stmatrix" or (i.name == "st" and not (i.signals or may_be_global(i))))
+    return {i for i in stores if products.issuperset(i.data)}
+
+
 def skip_values(code: list[Instruction]) -> None:
     """For a kernel whose MMAs, asynchronous copies and stores to global memory steer nothing.
 
@@ -29,7 +45,7 @@ def skip_values(code: list[Instruction]) -> None:
     for i in code:
         for slot in i.writes:
             writers[slot].append(i)
-    needed = {i for i in code if not _only_gives_results(i)}
+    needed = {i for i in code if not _only_gives_results(i)} - _stores_of_products(code)
     pending = list(needed)
     while pending:
         i = pending.pop()
