@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from benchmarks.calibrate_kernels import BARRIER_BYTES, mma_chain, tma_stream
+from benchmarks.moe.published import TOKENS, VLLM
 from benchmarks.moe.vllm_conditions import simulate_from_logits
 from etc_cute import sim
 from etc_cute.sim.timing.constants import CYCLES_PER_US
@@ -25,8 +26,7 @@ TMA_TB_PER_S = {8 * KIB: 2.0, 16 * KIB: 3.6, 32 * KIB: 5.65, 64 * KIB: 7.15, 192
 TMA_ROUND_TRIP = {512: 900, 4 * KIB: 1038, 8 * KIB: 1258, 16 * KIB: 1405}
 MMA_CYCLES = {16: 39, 64: 48, 128: 64, 256: 128}
 MMA_ROUND_TRIP = {64: 168, 128: 200, 256: 264}
-# ai-dynamo/aiconfigurator @095f58a51: vLLM 0.19's fused_moe for Qwen3-30B-A3B in bf16, by tokens.
-VLLM_US = {1: 29.5, 8: 121.4, 32: 207.3, 128: 211.8, 512: 245.3, 1024: 271.2, 2048: 354.2, 4096: 500.0}
+VLLM_US = dict(zip(TOKENS, VLLM, strict=True))
 
 
 @dataclass(frozen=True)
@@ -83,14 +83,15 @@ def microbenchmarks(assumed: str = "typical") -> Iterator[Point]:
 
 
 def triton_moe(tokens: list[int], assumed: str) -> Iterator[Point]:
-    """Our Triton baseline, from the logits on and with balanced routing, as vLLM's kernel was measured."""
+    """Our Triton baseline with balanced routing, under both readings of what vLLM's published times include."""
     for count in tokens:
         runs = simulate_from_logits(count, sim.TimingModel(assumed))
-        parts = ", ".join(f"{name} {run.modelled_us:.1f}" for name, run in runs.items())
+        times = {name: run.modelled_us or 0 for name, run in runs.items()}
+        parts = ", ".join(f"{name} {us:.1f}" for name, us in times.items())
         print(f"{count} tokens, modelled us: {parts}", file=sys.stderr, flush=True)
-        yield Point(
-            f"Triton MoE, {count} tokens (us)", sum(run.modelled_us or 0 for run in runs.values()), VLLM_US[count]
-        )
+        after_top_k = sum(us for name, us in times.items() if not name.startswith("top_k"))
+        yield Point(f"Triton MoE from the logits, {count} tokens (us)", sum(times.values()), VLLM_US[count])
+        yield Point(f"Triton MoE after top-k, {count} tokens (us)", after_top_k, VLLM_US[count])
 
 
 def main() -> None:
