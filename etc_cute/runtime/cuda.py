@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 import itertools
 import struct
-import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
 
@@ -17,8 +18,10 @@ from etc_cute.runtime import driver
 from etc_cute.runtime.memory import KernelMemory
 from etc_cute.runtime.shapes import LaunchShape
 
-# Encoded maps of recent inputs. An allocator hands out the same few addresses again and again.
-MAP_CACHE_SIZE = 256
+# Of recent launches' parameters and maps. An allocator hands out the same few addresses again and again.
+CACHE_SIZE = 256
+
+_T = TypeVar("_T")
 
 # A CUDA graph may be replayed after its kernel object is gone, and nothing says when the graph itself goes.
 _captured: dict[int, KernelMemory] = {}
@@ -42,8 +45,8 @@ class CudaLauncher:
     def __init__(self, memory: KernelMemory, gpu: driver.Gpu, sms: int, deadline_s: float) -> None:
         self.memory, self.sms, self._gpu = memory, sms, gpu
         artifact = memory.artifact
-        self._function = driver.load_function(gpu, artifact)
-        with gpu.current():
+        function = driver.load_function(gpu, artifact)
+        with gpu:
             memory.write_table(b"".join(driver.encode_map(*each) for each in memory.table_maps()))
         # The first launch may be on any stream.
         self.synchronize()
@@ -54,36 +57,36 @@ class CudaLauncher:
         codes = ["Q"] * (len(self._fixed) + len(params)) + ["i"] * len(artifact.dims)
         codes += [f"{abi.TENSOR_MAP_BYTES}s"] * len(artifact.param_maps)
         self._packer = struct.Struct("<" + "".join(codes))
-        self._values = ctypes.create_string_buffer(self._packer.size)
-        starts = itertools.accumulate(map(struct.calcsize, codes[:-1]), initial=ctypes.addressof(self._values))
-        self._pointers = (ctypes.c_void_p * len(codes))(*starts)
+        self._offsets = list(itertools.accumulate(map(struct.calcsize, codes[:-1]), initial=0))
+        self._launches: dict[tuple[int, ...], tuple[Any, ...]] = {}
         self._maps: dict[tuple[int, int, tuple[int, ...]], bytes] = {}
         self._streams: set[int] = set()
-        # The driver reads `_values` with the GIL released.
-        self._lock = threading.Lock()
+        resources = artifact.resources
+        self._leading = (function, sms, 1, 1, resources.threads, 1, 1, resources.shared_bytes)
 
-    def launch(self, tensors: Sequence[torch.Tensor], shape: LaunchShape) -> None:
-        stream = torch.cuda.current_stream(self._gpu.ordinal)
-        if stream.cuda_stream not in self._streams:
-            self._adopt(stream)
-        if torch.cuda.is_current_stream_capturing():
-            _captured[id(self.memory)] = self.memory
-        addresses = [tensor.data_ptr() for tensor in tensors]
-        with self._lock, self._gpu.current():
+    def prepare(self, tensors: Sequence[torch.Tensor], shape: LaunchShape) -> Callable[[], None]:
+        key = (*[tensor.data_ptr() for tensor in tensors], *shape.dims)
+        packed = self._launches.get(key)
+        if packed is None:
             maps = [
                 self._map(number, tensors[param], shape.map_shapes[number])
                 for number, param in enumerate(self._mapped_params)
             ]
-            self._packer.pack_into(self._values, 0, *self._fixed, *addresses, *shape.dims, *maps)
-            driver.call(
-                "cuLaunchCooperativeKernel",
-                self._function,
-                *(self.sms, 1, 1),
-                *(self.memory.artifact.resources.threads, 1, 1),
-                self.memory.artifact.resources.shared_bytes,
-                stream.cuda_stream,
-                ctypes.addressof(self._pointers),
-            )
+            values = ctypes.create_string_buffer(self._packer.pack(*self._fixed, *key, *maps))
+            start = ctypes.addressof(values)
+            pointers = (ctypes.c_void_p * len(self._offsets))(*[start + offset for offset in self._offsets])
+            packed = _remember(self._launches, key, (ctypes.addressof(pointers), pointers, values))
+        return functools.partial(self._launch, *packed)
+
+    def _launch(self, params: int, *_kept_alive: Any) -> None:
+        stream = torch.cuda.current_stream(self._gpu.ordinal)
+        handle = stream.cuda_stream
+        if handle not in self._streams:
+            self._adopt(stream)
+        if torch.cuda.is_current_stream_capturing():
+            _captured[id(self.memory)] = self.memory
+        with self._gpu:
+            driver.call("cuLaunchCooperativeKernel", *self._leading, handle, params)
 
     def _adopt(self, stream: torch.cuda.Stream) -> None:
         """Keeps torch from reusing our memory, should we be dropped, while this stream still runs."""
@@ -94,12 +97,18 @@ class CudaLauncher:
 
     def _map(self, number: int, tensor: torch.Tensor, shape: tuple[int, ...]) -> bytes:
         key = (number, tensor.data_ptr(), shape)
-        if key not in self._maps:
-            if len(self._maps) >= MAP_CACHE_SIZE:
-                self._maps.clear()
-            box = self.memory.artifact.param_maps[number]
-            self._maps[key] = driver.encode_map(self.memory.mapped(tensor, shape), box)
-        return self._maps[key]
+        if (encoded := self._maps.get(key)) is not None:
+            return encoded
+        box = self.memory.artifact.param_maps[number]
+        with self._gpu:
+            return _remember(self._maps, key, driver.encode_map(self.memory.mapped(tensor, shape), box))
 
     def synchronize(self) -> None:
         torch.cuda.synchronize(self._gpu.ordinal)
+
+
+def _remember(cache: dict[Any, _T], key: Any, value: _T) -> _T:
+    if len(cache) >= CACHE_SIZE:
+        cache.clear()
+    cache[key] = value
+    return value

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +26,7 @@ _DATA_TYPES = {
     torch.int32: "INT32",
     torch.int64: "INT64",
 }
+_SUCCESS = driver.CUresult.CUDA_SUCCESS
 _SWIZZLES = {0: "NONE", 32: "32B", 64: "64B", 128: "128B"}
 
 # NVIDIA's remedy, which CUTLASS and Triton apply too, for drivers whose maps of small tensors can make
@@ -38,14 +37,16 @@ UNSAFE_FETCH_BIT = 85
 
 def call(name: str, *args: Any) -> Any:
     """The driver function's result, if it has one."""
-    status, *results = getattr(driver, name)(*args)
-    if status != driver.CUresult.CUDA_SUCCESS:
-        raise DeviceError(f"{name} failed with {status.name}")
-    return results[0] if results else None
+    results = getattr(driver, name)(*args)
+    if results[0] != _SUCCESS:
+        raise DeviceError(f"{name} failed with {results[0].name}")
+    return results[1] if len(results) > 1 else None
 
 
 @dataclass(frozen=True)
 class Gpu:
+    """Inside ``with gpu:``, its context is current."""
+
     ordinal: int
     name: str
     arch: str
@@ -54,13 +55,11 @@ class Gpu:
     # The primary context, which is the one that torch uses.
     context: Any
 
-    @contextlib.contextmanager
-    def current(self) -> Iterator[None]:
+    def __enter__(self) -> None:
         call("cuCtxPushCurrent", self.context)
-        try:
-            yield
-        finally:
-            call("cuCtxPopCurrent")
+
+    def __exit__(self, *_: object) -> None:
+        call("cuCtxPopCurrent")
 
 
 def start_driver() -> None:
@@ -68,7 +67,7 @@ def start_driver() -> None:
         (status,) = driver.cuInit(0)
     except (RuntimeError, OSError) as error:
         raise DeviceError("No NVIDIA driver was found; use the device 'sim' to run on the simulator.") from error
-    if status != driver.CUresult.CUDA_SUCCESS:
+    if status != _SUCCESS:
         raise DeviceError(f"The NVIDIA driver has no usable GPU ({status.name}); use the device 'sim' instead.")
 
 
@@ -106,7 +105,7 @@ def load_function(gpu: Gpu, artifact: Artifact) -> Any:
 # Never unloaded: a captured CUDA graph may launch the function after its kernel object is gone.
 @functools.cache
 def _load(ordinal: int, cubin: bytes, entry: str, threads: int, shared_bytes: int) -> Any:
-    with open_gpu(ordinal).current():
+    with open_gpu(ordinal):
         try:
             module = call("cuModuleLoadData", cubin)
         except DeviceError as error:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -86,7 +87,10 @@ class BoundKernel:
 
     def __call__(self, /, **given: Any) -> Any:
         """One launch. Returns the output, or with several a dict of them. An output may be given, too."""
-        self._raise_if_stalled()
+        return self.prepare(**given)()
+
+    def prepare(self, /, **given: Any) -> Callable[[], Any]:
+        """Checks and packs a call once. Each call of the result launches on these very tensors, outputs included."""
         if not given.keys() <= self._names:
             _check_names(given, self._names, "argument")
         values = {tensor: self._checked(tensor, given) for tensor in self._inputs}
@@ -96,13 +100,18 @@ class BoundKernel:
                 values[tensor] = self._checked_output(tensor, given, sizes, values)
             else:
                 values[tensor] = torch.empty(sizes, dtype=tensor.dtype, device=self._device)
+        launch = self._launcher.prepare([values[tensor] for tensor in self._params], shape)
+        if len(self._outputs) == 1:
+            return functools.partial(self._run, launch, values[self._outputs[0]], values)
+        return functools.partial(self._run, launch, {tensor.name: values[tensor] for tensor in self._outputs}, values)
+
+    def _run(self, launch: Callable[[], None], result: Any, _kept_alive: Any) -> Any:
+        self._raise_if_stalled()
         if self._artifact.trace:
             self._launcher.memory.stamps.zero_()
-        self._launcher.launch([values[tensor] for tensor in self._params], shape)
+        launch()
         self._raise_if_stalled()
-        if len(self._outputs) == 1:
-            return values[self._outputs[0]]
-        return {tensor.name: values[tensor] for tensor in self._outputs}
+        return result
 
     def synchronize(self) -> None:
         """Waits for the launches so far, and raises if one passed its deadline."""

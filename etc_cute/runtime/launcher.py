@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import torch
@@ -22,8 +22,8 @@ class Launcher(Protocol):
     sms: int
     last_run: Any
 
-    def launch(self, tensors: Sequence[torch.Tensor], shape: LaunchShape) -> None:
-        """``tensors`` are the inputs and outputs, in the order of their declaration."""
+    def prepare(self, tensors: Sequence[torch.Tensor], shape: LaunchShape) -> Callable[[], None]:
+        """What launches the kernel. ``tensors`` are the inputs and outputs, in the order of their declaration."""
 
     def synchronize(self) -> None: ...
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -26,7 +27,10 @@ class SimulatedLauncher:
             for number, (tensor, box) in enumerate(memory.table_maps())
         }
 
-    def launch(self, tensors: Sequence[torch.Tensor], shape: LaunchShape) -> None:
+    def prepare(self, tensors: Sequence[torch.Tensor], shape: LaunchShape) -> Callable[[], None]:
+        return functools.partial(self._launch, tensors, shape)
+
+    def _launch(self, tensors: Sequence[torch.Tensor], shape: LaunchShape) -> None:
         memory, artifact = self.memory, self.memory.artifact
         given = dict(zip(artifact.of_kind(Kind.INPUT, Kind.OUTPUT), tensors, strict=True))
         maps = [
