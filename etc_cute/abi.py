@@ -10,7 +10,7 @@ SCHEDULER_WARP, LOADER_WARP, MMA_WARP, NOTIFIER_WARP = range(COMPUTE_WARPS, COMP
 # A kernel has the further loaders only if one of its tiles splits its loads.
 LOAD_PARTS = 4
 BASIC_WARPS = NOTIFIER_WARP + 1
-ROLES = ("compute",) * COMPUTE_WARPS + ("scheduler", "loader", "mma", "notifier") + ("loader",) * (LOAD_PARTS - 1)
+ROLES = ("compute",) * COMPUTE_WARPS + ("scheduler", "loader", "mma", "notifier") + ("loader",) * LOAD_PARTS
 
 MAX_COORDS = 5
 TENSOR_MAP_BYTES = 128

@@ -14,7 +14,7 @@ DEFAULT_STAMPS, MAX_STAMPS = 1024, 2**16
 
 
 def compile(
-    graph: Graph, scheduler: Scheduler | str = "static", *, arch: str = DEFAULT_ARCH, trace: bool | int = False
+    graph: Graph, scheduler: Scheduler | str = "balanced", *, arch: str = DEFAULT_ARCH, trace: bool | int = False
 ) -> Kernel:
     """Makes one persistent kernel of ``graph``, for all the values of its dims. Needs no GPU.
 

@@ -7,7 +7,7 @@ from typing import Any
 import cutlass
 from cutlass import Float32, Int32, cute
 
-from etc_cute.device import WARP_SIZE, Box, Stage, Stages, Task, Tile, load_vector, select, store_vector
+from etc_cute.device import WARP_SIZE, Box, Stage, Stages, Task, Tile, divide, load_vector, select, store_vector
 from etc_cute.graph import Size, ceil_div, maximum, minimum
 from etc_cute.ops.checks import B200_SMS, FLOATS, INDEX_DTYPES, block_of, expect, expect_fixed, expect_grid
 from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
@@ -18,6 +18,8 @@ from etc_cute.ops.topk import MAX_TOP_K
 BOX_COLUMNS = WARP_SIZE * VECTOR
 COLUMNS = Task.threads * VECTOR
 BOXES = COLUMNS // BOX_COLUMNS
+# Pairs whose ids and weights a task holds at a time.
+BATCH_PAIRS = 4 * Task.threads
 
 
 class Combine(Tile):
@@ -26,6 +28,8 @@ class Combine(Tile):
     Takes ``(results, ids, weights, out, self.tokens_per_task(out))``. The pairs come by TMA, which keeps far more
     bytes in flight than the threads' own loads could.
     """
+
+    shared_bytes = 2 * 4 * BATCH_PAIRS
 
     def __init__(self, experts: int) -> None:
         self.experts = experts
@@ -56,8 +60,8 @@ class Combine(Tile):
         return {"pairs": Box(results, (ids.shape[1], BOX_COLUMNS), swizzle=0)}
 
     def reads(self, coord: tuple[Any, ...], results: Any, ids: Any, weights: Any, out: Any, count: Any) -> list[Any]:
-        tokens = block_of(coord[0], count)
-        return [results.parts(self.experts)[ids[tokens]], ids[tokens], weights[tokens]]
+        # Nearly every task has a token of the last experts, so finer waits would only add polls.
+        return [results, ids, weights]
 
     def writes(self, coord: tuple[Any, ...], results: Any, ids: Any, weights: Any, out: Any, count: Any) -> list[Any]:
         return [out[block_of(coord[0], count), block_of(coord[1], COLUMNS)]]
@@ -75,19 +79,36 @@ class Combine(Tile):
         self, task: Task, results: cute.Tensor, ids: cute.Tensor, weights: cute.Tensor, out: cute.Tensor, count: Int32
     ) -> None:
         top_k, first, column = ids.shape[1], task.coord[0] * count, task.coord[1] * COLUMNS + task.thread * VECTOR
-        own_rank = cutlass.min(task.lane, top_k - 1)
-        for token in cutlass.range(first, cutlass.min(first + count, out.shape[0]), unroll=1):
-            own_id, own_weight = ids[token, own_rank], weights[token, own_rank]
-            sPairs = task.next_stage().tensor(Int32, (BOXES, top_k, BOX_COLUMNS // 2))  # two elements to a word
-            counts = cute.arch.vote_ballot_sync(is_expert(own_id, self.experts))
-            weight = select(is_expert(own_id, self.experts), Float32(own_weight), 0.0, Float32)
-            total = cute.full(VECTOR, 0.0, Float32)
-            for rank in cutlass.range_constexpr(top_k):
-                words = load_vector(sPairs, (task.warp, rank, task.lane * (VECTOR // 2)), VECTOR // 2)
-                values = _unpack(words, (counts >> rank) & 1 != 0, results.element_type)
-                total += values * cute.arch.shuffle_sync(weight, rank)
-            if column < out.shape[1]:
-                store_vector(out, (token, column), total)
+        stop, own_rank = cutlass.min(first + count, out.shape[0]), cutlass.min(task.lane, top_k - 1)
+        sWeights, sCounts = task.shared(Float32, BATCH_PAIRS), task.shared(Int32, BATCH_PAIRS)
+        for batch in cutlass.range(first, stop, BATCH_PAIRS // top_k, unroll=1):
+            if batch > first:
+                task.sync()
+            self._read_choices(task, ids, weights, batch, stop, sWeights, sCounts)
+            for token in cutlass.range(batch, cutlass.min(batch + BATCH_PAIRS // top_k, stop), unroll=1):
+                sPairs = task.next_stage().tensor(Int32, (BOXES, top_k, BOX_COLUMNS // 2))  # two elements to a word
+                own_pair = (token - batch) * top_k + own_rank
+                counts, weight = cute.arch.vote_ballot_sync(sCounts[own_pair] != 0), sWeights[own_pair]
+                total = cute.full(VECTOR, 0.0, Float32)
+                for rank in cutlass.range_constexpr(top_k):
+                    words = load_vector(sPairs, (task.warp, rank, task.lane * (VECTOR // 2)), VECTOR // 2)
+                    values = _unpack(words, (counts >> rank) & 1 != 0, results.element_type)
+                    total += values * cute.arch.shuffle_sync(weight, rank)
+                if column < out.shape[1]:
+                    store_vector(out, (token, column), total)
+
+    def _read_choices(
+        self, task: Task, ids: Any, weights: Any, first: Int32, stop: Int32, sWeights: Any, sCounts: Any
+    ) -> None:
+        """All at once: one token at a time, each load would queue behind the stages in flight."""
+        pairs, choices = [task.thread + step for step in range(0, BATCH_PAIRS, task.threads)], []
+        for pair in pairs:
+            token, rank = divide(pair, ids.shape[1])
+            place = cutlass.min(first + token, stop - 1), rank
+            choices.append((is_expert(ids[place], self.experts), Float32(weights[place])))
+        for pair, (counts, weight) in zip(pairs, choices, strict=True):
+            sCounts[pair], sWeights[pair] = Int32(counts), select(counts, weight, 0.0, Float32)
+        task.sync()
 
 
 def _unpack(words: cute.TensorSSA, counts: cutlass.Boolean, dtype: Any) -> cute.TensorSSA:

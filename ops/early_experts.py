@@ -9,16 +9,19 @@ import torch
 from cutlass import Int32, cute
 
 from etc_cute.device import Box, Task, Tile, divide
-from etc_cute.graph import maximum, minimum
+from etc_cute.graph import ceil_div, maximum, minimum
 from etc_cute.ops import topk
 from etc_cute.ops.checks import B200_SMS, expect, expect_grid
 from etc_cute.ops.gated import GATED_FEATURES, gate_up_box
 from etc_cute.ops.mainloop import BLOCK_K, OPERAND_DTYPES
+from etc_cute.ops.routing import TOKENS_PER_TASK
 
 # Their choices are about as many bytes as HBM can deliver while the routing is made.
 TOKENS = 8
 # More would start to push the events, and the first of these weights, out of L2.
-MAX_BYTES = 42 * 2**20
+MAX_BYTES = 48 * 2**20
+# A share that ran after a `Route` task would queue behind all the others.
+MOST_SMS_LEFT_TO_ROUTE = B200_SMS // 4
 
 
 class EarlyExperts(Tile):
@@ -33,7 +36,8 @@ class EarlyExperts(Tile):
 
     def grid(self, logits: Any, gate_up: Any) -> tuple[Any, ...]:
         tokens = minimum(logits.shape[1], TOKENS)
-        return tokens, B200_SMS // maximum(tokens, 1)
+        routing = minimum(ceil_div(logits.shape[1], TOKENS_PER_TASK), MOST_SMS_LEFT_TO_ROUTE)
+        return tokens, (B200_SMS - routing) // maximum(tokens, 1)
 
     def check(self, grid: tuple[Any, ...], logits: Any, gate_up: Any) -> None:
         expect(logits, (None, None, None), torch.float32)
@@ -59,7 +63,8 @@ class EarlyExperts(Tile):
             self._likely_ids(-(-B200_SMS // blocks), tokens, experts),
             self._likely_ids(MAX_BYTES // (2 * rows * hidden), cutlass.min(tokens, TOKENS), experts),
         )
-        shares = divide(B200_SMS, cutlass.min(tokens, TOKENS))[0]
+        routing = cutlass.min(divide(tokens + (TOKENS_PER_TASK - 1), TOKENS_PER_TASK)[0], MOST_SMS_LEFT_TO_ROUTE)
+        shares = divide(B200_SMS - routing, cutlass.min(tokens, TOKENS))[0]
         if task.warp == 0:
             chosen = topk.choose(topk.read_logits(logits, token, task.lane, experts), task.lane, experts, self.top_k)
             if (task.lane < self.top_k) & (chosen.expert < reach):

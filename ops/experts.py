@@ -12,7 +12,7 @@ import cutlass
 import torch
 from cutlass import Int32, cute
 
-from etc_cute.device import Box, Stage, Task, divide, store_vector
+from etc_cute.device import Box, Stage, Task, divide, select, store_vector
 from etc_cute.graph import Ragged, Size, ceil_div, minimum, ragged
 from etc_cute.ops.checks import expect, expect_fixed
 from etc_cute.ops.gated import GATED_FEATURES, gate_up_box, swiglu
@@ -22,6 +22,7 @@ from etc_cute.ops.mainloop import (
     MAX_ROWS,
     OPERAND_DTYPES,
     ROW_BYTES,
+    ROW_STEP,
     VECTOR,
     WEIGHT_BYTES,
     Block,
@@ -43,12 +44,21 @@ def activation_shape(tiles: Ragged, intermediate: int) -> tuple[Size, int]:
     return tiles.max * MAX_ROWS, intermediate
 
 
+def _tile_start(pairs: Int32, tile: Int32) -> Int32:
+    """An expert's last two tiles share their pairs evenly, since a nearly empty one would unbalance the SMs."""
+    left = pairs - tile * MAX_ROWS
+    is_last_of_several = (tile > 0) & (left > 0) & (left < MAX_ROWS)
+    given_up = ((MAX_ROWS - left) >> 1) & -ROW_STEP
+    return cutlass.min(tile * MAX_ROWS - select(is_last_of_several, given_up, 0), pairs)
+
+
 class _Grouped(Mainloop):
     def block(self, task: Task, rows: cute.Tensor, *rest: Any) -> Block:
-        return Block(cutlass.min(task.segment_size - task.coord[1] * MAX_ROWS, MAX_ROWS), -(-rows.shape[1] // BLOCK_K))
+        first, stop = (_tile_start(task.segment_size, task.coord[1] + step) for step in (0, 1))
+        return Block(stop - first, -(-rows.shape[1] // BLOCK_K))
 
     def pair(self, task: Task, row: Int32, members: cute.Tensor) -> Int32:
-        return members[task.coord[0], task.coord[1] * MAX_ROWS + row]
+        return members[task.coord[0], _tile_start(task.segment_size, task.coord[1]) + row]
 
     def check_tiles(self, grid: tuple[Any, ...], members: Any, activations: Any, blocks: Size) -> None:
         if len(grid) != 2 or not isinstance(grid[0], Ragged) or grid[0].per != MAX_ROWS or grid[1] != blocks:
@@ -85,7 +95,7 @@ class GateUp(_Grouped):
     def writes(self, coord: tuple[Any, ...], x: Any, gate_up: Any, members: Any, activations: Any) -> list[Any]:
         return [activations.parts(members.shape[0])[coord[0]]]
 
-    def load_weights(self, task: Task, stage: Stage, *args: Any) -> None:
+    def load_features(self, task: Task, stage: Stage, *args: Any) -> None:
         expert, _, block = task.coord
         stage.load(task.maps["weights"], (2 * expert, block * GATED_FEATURES, stage.index * BLOCK_K), once=True)
 
@@ -93,14 +103,15 @@ class GateUp(_Grouped):
         return self.block(task, x).rows > MAX_ROWS_FOR_ONE_WARP
 
     def prepare_load(self, task: Task, x: cute.Tensor, gate_up: Any, members: cute.Tensor, _: Any) -> Any:
-        """Each lane's first row and four tokens, and how many lanes have any. Past the last row, it repeats that."""
+        """Each lane's first row and four pairs, and how many lanes have any. Past the last row, it repeats that."""
         rows, first = self.block(task, x).rows, GATHER_ROWS * (task.lane * task.parts + task.part)
         pairs = [self.pair(task, cutlass.min(first + number, rows - 1), members) for number in range(GATHER_ROWS)]
         lanes = cute.arch.popc(cute.arch.vote_ballot_sync(first < rows))
-        return first, [divide(pair, self.top_k)[0] for pair in pairs], lanes
+        return first, pairs, lanes
 
-    def load(self, task: Task, stage: Stage, prepared: Any, *args: Any) -> None:
-        first, tokens, lanes = prepared
+    def load_rows(self, task: Task, stage: Stage, prepared: Any, *args: Any) -> None:
+        first, pairs, lanes = prepared
+        tokens = [divide(pair, self.top_k)[0] for pair in pairs]
         stage.gather(task.maps["token"], tokens, stage.index * BLOCK_K, WEIGHT_BYTES + first * ROW_BYTES, lanes=lanes)
 
     def output_row(self, task: Task, row: Int32, *args: Any) -> Int32:
@@ -133,12 +144,12 @@ class Down(_Grouped):
     def writes(self, coord: tuple[Any, ...], activations: Any, down: Any, members: Any, results: Any) -> list[Any]:
         return [results.parts(members.shape[0])[coord[0]]]
 
-    def load_weights(self, task: Task, stage: Stage, *args: Any) -> None:
+    def load_features(self, task: Task, stage: Stage, *args: Any) -> None:
         expert, _, block = task.coord
         stage.load(task.maps["weights"], (expert, block * BLOCK_FEATURES, stage.index * BLOCK_K), once=True)
 
-    def load(self, task: Task, stage: Stage, prepared: None, *args: Any) -> None:
-        self.load_rows(task, stage, task.position * MAX_ROWS, stage.index * BLOCK_K, *args)
+    def load_rows(self, task: Task, stage: Stage, prepared: None, *args: Any) -> None:
+        self.load_consecutive_rows(task, stage, task.position * MAX_ROWS, stage.index * BLOCK_K, *args)
 
     def output_row(self, task: Task, row: Int32, activations: Any, down: Any, members: Any, results: Any) -> Int32:
         return self.pair(task, row, members)

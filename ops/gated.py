@@ -48,7 +48,7 @@ class GatedGemm(DenseMainloop):
     def writes(self, coord: tuple[Any, ...], x: Any, gate_up: Any, out: Any) -> list[Any]:
         return [out[self.rows_of(coord), self.features_of(coord)]]
 
-    def load_weights(self, task: Task, stage: Stage, *args: Any) -> None:
+    def load_features(self, task: Task, stage: Stage, *args: Any) -> None:
         stage.load(task.maps["weights"], (0, task.coord[1] * GATED_FEATURES, stage.index * BLOCK_K))
 
     @cute.jit

@@ -65,11 +65,12 @@ class DenseMainloop(Mainloop):
         rows = cutlass.min(x.shape[0] - task.coord[0] * self.block_rows, self.block_rows)
         return Block(rows, self.k_blocks(x.shape[1]))
 
-    def load_weights(self, task: Task, stage: Stage, x: cute.Tensor, *rest: Any) -> None:
+    def load_features(self, task: Task, stage: Stage, x: cute.Tensor, *rest: Any) -> None:
         stage.load(task.maps["weights"], (task.coord[1] * BLOCK_FEATURES, self.column(task, stage, x.shape[1])))
 
-    def load(self, task: Task, stage: Stage, prepared: None, x: cute.Tensor, *rest: Any) -> None:
-        self.load_rows(task, stage, task.coord[0] * self.block_rows, self.column(task, stage, x.shape[1]), x, *rest)
+    def load_rows(self, task: Task, stage: Stage, prepared: None, x: cute.Tensor, *rest: Any) -> None:
+        first, column = task.coord[0] * self.block_rows, self.column(task, stage, x.shape[1])
+        self.load_consecutive_rows(task, stage, first, column, x, *rest)
 
     def output_row(self, task: Task, row: Int32, *args: Any) -> Int32:
         return task.coord[0] * self.block_rows + row

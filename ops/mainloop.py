@@ -6,6 +6,7 @@ with few rows spends its stages on weights in flight instead of on padding.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,8 @@ ROW_STEP = 16
 BLOCK_K = 64
 ROW_BYTES = 2 * BLOCK_K
 WEIGHT_BYTES = BLOCK_FEATURES * ROW_BYTES
+# Up to this width a stage holds two blocks of K, since a round of barriers takes longer than one block's bytes.
+MAX_DOUBLED_WIDTH = 48
 # Rows come in as few boxes as cover them: wide ones, then narrow ones.
 WIDE_BOX_ROWS = 64
 # Features that one thread stores at a time: 16 bytes of bf16.
@@ -36,18 +39,28 @@ class Block:
     """The part of a GEMM that one task does."""
 
     rows: Int32
-    k_blocks: Int32 | int
+    k_blocks: int
 
     @property
     def width(self) -> Int32:
         return (self.rows + ROW_STEP - 1) & -ROW_STEP
 
+    @property
+    def bytes(self) -> Int32:
+        """Of both operands, for one block of K."""
+        return WEIGHT_BYTES + self.width * ROW_BYTES
+
+    @property
+    def doubled(self) -> Int32:
+        """1 if a stage holds two blocks of K, else 0."""
+        return Int32(self.width <= MAX_DOUBLED_WIDTH) if self.k_blocks % 2 == 0 else Int32(0)
+
 
 class Mainloop(Tile):
     """A subclass says where the operands come from, and what becomes of the result.
 
-    It defines ``block``, ``load_weights``, ``load``, ``output_row`` and ``store``. The first argument
-    of the call has the operands' dtype.
+    It defines ``block``, ``load_features``, ``load_rows``, ``output_row`` and ``store``. The first
+    argument of the call has the operands' dtype.
     """
 
     # With 2, `store` gets the features from each half of the block side by side: gate and up.
@@ -55,6 +68,14 @@ class Mainloop(Tile):
     shared_bytes = 2 * ROW_STEP * BLOCK_FEATURES * 4 + MAX_ROWS * 4
 
     def block(self, task: Task, *args: Any) -> Block:
+        raise NotImplementedError
+
+    def load_features(self, task: Task, stage: Stage, *args: Any) -> None:
+        """The weights for block ``stage.index`` of K, at offset 0."""
+        raise NotImplementedError
+
+    def load_rows(self, task: Task, stage: Stage, prepared: Any, *args: Any) -> None:
+        """The rows for block ``stage.index`` of K, at offset WEIGHT_BYTES."""
         raise NotImplementedError
 
     def output_row(self, task: Task, row: Int32, *args: Any) -> Int32:
@@ -67,10 +88,25 @@ class Mainloop(Tile):
 
     def stages(self, task: Task, *args: Any) -> Stages:
         block = self.block(task, *args)
-        return Stages(block.k_blocks, WEIGHT_BYTES + block.width * ROW_BYTES, WEIGHT_BYTES + MAX_ROWS * ROW_BYTES)
+        most = WEIGHT_BYTES + MAX_ROWS * ROW_BYTES
+        return Stages(Int32(block.k_blocks) >> block.doubled, block.bytes << block.doubled, most)
 
-    def load_rows(self, task: Task, stage: Stage, first: Int32, column: Int32, *args: Any) -> None:
-        """Loads consecutive rows through the boxes "wide" and "narrow" of `row_boxes`."""
+    @cute.jit
+    def _each_k_block(self, step: Callable[..., None], task: Task, stage: Stage, extra: Any, args: Any) -> None:
+        block = self.block(task, *args)
+        first = stage.index << block.doubled
+        step(task, stage.piece(first, 0), *extra, *args)
+        if block.doubled != 0:
+            step(task, stage.piece(first + 1, block.bytes), *extra, *args)
+
+    def load_weights(self, task: Task, stage: Stage, *args: Any) -> None:
+        self._each_k_block(self.load_features, task, stage, (), args)
+
+    def load(self, task: Task, stage: Stage, prepared: Any, *args: Any) -> None:
+        self._each_k_block(self.load_rows, task, stage, (prepared,), args)
+
+    def load_consecutive_rows(self, task: Task, stage: Stage, first: Int32, column: Int32, *args: Any) -> None:
+        """Through the boxes "wide" and "narrow" of `row_boxes`."""
         wide, rest = divide(self.block(task, *args).width, WIDE_BOX_ROWS)
         for name, lanes, row in (
             ("wide", wide, task.lane * WIDE_BOX_ROWS),
@@ -79,6 +115,9 @@ class Mainloop(Tile):
             stage.load(task.maps[name], (first + row, column), WEIGHT_BYTES + row * ROW_BYTES, lanes=lanes)
 
     def mma(self, task: Task, stage: Stage, accumulator: Accumulator, *args: Any) -> None:
+        self._each_k_block(self._multiply, task, stage, (accumulator,), args)
+
+    def _multiply(self, task: Task, stage: Stage, accumulator: Accumulator, *args: Any) -> None:
         width, dtype = self.block(task, *args).width, args[0].element_type
         accumulator.mma(stage.address, stage.address + WEIGHT_BYTES, width, dtype, stage.index > 0)
 

@@ -4,15 +4,17 @@ from collections.abc import Callable
 
 from etc_cute.device import Scheduler
 from etc_cute.errors import ArgumentError
+from etc_cute.schedulers.balanced import Balanced
 from etc_cute.schedulers.dynamic import Dynamic
 from etc_cute.schedulers.hybrid import Hybrid
 from etc_cute.schedulers.prefetch import WeightPrefetch
 from etc_cute.schedulers.static import Static
 from etc_cute.schedulers.unfused import Unfused
 
-__all__ = ["Dynamic", "Hybrid", "Static", "Unfused", "WeightPrefetch", "resolve"]
+__all__ = ["Balanced", "Dynamic", "Hybrid", "Static", "Unfused", "WeightPrefetch", "resolve"]
 
 _BY_NAME: dict[str, Callable[[], Scheduler]] = {
+    "balanced": Balanced,
     "static": Static,
     "dynamic": Dynamic,
     "hybrid": Hybrid,

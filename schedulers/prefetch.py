@@ -10,12 +10,12 @@ class WeightPrefetch(Scheduler):
     """Schedules as ``inner`` does, and starts each task's weights moving before its events have fired.
 
     They fill the free stages first; then up to ``l2_stages`` more stages' worth go as far as L2. With the
-    default, 148 waiting GEMM tasks put 37 MiB there.
+    default, 148 waiting GEMM tasks put up to 37 MiB there.
     """
 
     prefetch = True
 
-    def __init__(self, inner: Scheduler, l2_stages: int = 16) -> None:
+    def __init__(self, inner: Scheduler, l2_stages: int = 8) -> None:
         if not isinstance(inner, Scheduler):
             raise ArgumentError(f"WeightPrefetch wraps an instance of a Scheduler, got {inner!r}")
         if not isinstance(l2_stages, int) or l2_stages < 0:

@@ -17,9 +17,7 @@ from etc_cute.models.reference import ReferenceMoE
 OURS, TRITON = "etc-cute", "triton"
 _DEFAULTS = {name: parameter.default for name, parameter in inspect.signature(MoELayer).parameters.items()}
 DEFAULT_SCHEDULER = _DEFAULTS["scheduler"]
-SCHEDULERS = {OURS: DEFAULT_SCHEDULER} | {
-    f"{OURS}/{name}": name for name in ("static", "dynamic", "hybrid", "unfused") if name != DEFAULT_SCHEDULER
-}
+SCHEDULERS = {OURS: DEFAULT_SCHEDULER} | {f"{OURS}/{name}": name for name in ("static", "dynamic", "hybrid", "unfused")}
 NAMES = (*SCHEDULERS, TRITON, *PEERS)
 ALIASES = {f"{OURS}/{DEFAULT_SCHEDULER}": OURS}
 

@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--experts", type=_count(1), default=128, help="number of experts")
     add("--top-k", type=_count(1), default=8, help="experts for each token")
     add("--dtype", choices=("bf16", "fp16"), default="bf16", help="of weights and activations")
-    add("--scheduler", default="static", metavar="NAME", help="static, dynamic, hybrid or unfused")
+    add("--scheduler", default="balanced", metavar="NAME", help="balanced, static, dynamic, hybrid or unfused")
     add("--device", default="auto", help="cuda, cuda:N, sim, or auto: the GPU if there is one, else sim")
     add("--sms", type=_count(1), help="SMs to use; if not given, all of the GPU's, or 148 on the simulator")
     add("--seed", type=_count(0), help="of the random data, and of the simulator's order of execution")

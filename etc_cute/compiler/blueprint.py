@@ -59,7 +59,7 @@ class Blueprint:
     @property
     def loaders(self) -> int:
         """Warps that load."""
-        return max((LOAD_PARTS if splits_loads(body.tile) else int(loads(body.tile))) for body in self.shared.bodies)
+        return max(loads(body.tile) + LOAD_PARTS * splits_loads(body.tile) for body in self.shared.bodies)
 
     @property
     def threads(self) -> int:

@@ -65,6 +65,10 @@ class Stage:
     def _phase(self) -> Int32:
         return (self._sequence >> (STAGE_SLOTS.bit_length() - 1)) & 1
 
+    def piece(self, index: Int32 | int, offset: Int32 | int) -> Stage:
+        """The stage from ``offset`` on, under another index: for a stage that holds several steps of a loop."""
+        return replace(self, index=Int32(index), address=self.address + offset)
+
     def for_loading(self, expected: Variable, weights_only: bool = False) -> Stage:
         """A stage that adds the bytes of its loads to ``expected``."""
         return replace(self, _expected=expected, _weights_only=weights_only)

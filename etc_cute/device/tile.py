@@ -119,7 +119,7 @@ class Tile(DeviceFunction):
         raise ValueError("a tile that loads must define stages()")
 
     def splits_loads(self, task: Task, *args: Any) -> Any:
-        """Whether four warps, not one, run ``load`` for this task: one warp cannot issue many small boxes in time."""
+        """Whether four further warps share ``load`` for this task: one warp cannot issue many small boxes in time."""
         return False
 
     def load_weights(self, task: Task, stage: Stage, *args: Any) -> None:

@@ -41,7 +41,7 @@ class MoELayer:
         top_k: int = 8,
         renormalize: bool = True,
         max_tokens: int = 4096,
-        scheduler: Scheduler | str = "static",
+        scheduler: Scheduler | str = "balanced",
         device: str | torch.device | None = None,
         **options: Any,
     ) -> None:
@@ -81,7 +81,13 @@ class MoELayer:
     def __call__(self, x: torch.Tensor) -> torch.Tensor:
         """``x [..., H]`` to ``y [..., H]``."""
         self._latest = self._layer
-        return self._layer(x=self._rows(x)).view(x.shape)
+        y = self._layer(x=self._rows(x))
+        return y if x.ndim == 2 else y.view(x.shape)
+
+    def prepare(self, x: torch.Tensor) -> Callable[[], torch.Tensor]:
+        """For a loop that refills ``x [tokens, H]`` in place: each call of the result overwrites one ``y``."""
+        self._latest = self._layer
+        return self._layer.prepare(x=x)
 
     def experts(self, x: torch.Tensor, topk_ids: torch.Tensor, topk_weights: torch.Tensor) -> torch.Tensor:
         """The layer without its router. ``topk_*`` are ``[..., top_k]``; an id that names no expert adds nothing.

@@ -46,7 +46,7 @@ def test_a_mismatch_exits_with_one(capsys, monkeypatch, factor):
     [
         (["--top-k", "200"], "top_k must be"),
         (["--hidden", "100"], "hidden size, 100"),
-        (["--scheduler", "best"], "one of static"),
+        (["--scheduler", "best"], "one of balanced, static"),
         (["--device", "tpu"], "'cuda', 'cuda:N' or 'sim'"),
         (["--device", "cuda", "--check"], "needs the device 'sim'"),
     ],

@@ -13,7 +13,7 @@ def make_weights(where, hidden=HIDDEN, intermediate=INTERMEDIATE, experts=EXPERT
     return [weight.to(where) for weight in weights]
 
 
-def make_layer(device, weights=None, top_k=TOP_K, renormalize=True, scheduler="static", max_tokens=MAX_TOKENS, **run):
+def make_layer(device, weights=None, top_k=TOP_K, renormalize=True, scheduler="balanced", max_tokens=MAX_TOKENS, **run):
     weights = weights or make_weights(device.memory)
     layer = MoELayer(*weights, top_k, renormalize, max_tokens, scheduler, device.name, **device.options(**run))
     return layer, ReferenceMoE(*weights, top_k, renormalize)

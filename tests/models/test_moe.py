@@ -71,6 +71,16 @@ def test_every_token_on_the_same_experts_with_all_logits_negative(device):
     assert reference.error(x, layer(x)) <= TOLERANCE
 
 
+def test_a_prepared_call_sees_its_input_refilled(device):
+    layer, reference = make_layer(device)
+    x = tokens(device, 3)
+    call = layer.prepare(x)
+    y = call()
+    x.copy_(tokens(device, 3))
+    assert call() is y
+    assert reference.error(x, y) <= TOLERANCE
+
+
 def test_the_lower_expert_wins_a_tie(device):
     weights = make_weights(device.memory)
     weights[0] = torch.zeros_like(weights[0])
@@ -147,7 +157,7 @@ def test_a_bad_input_is_refused_and_the_next_call_works(device, make_x, complain
         (lambda a: a.update(gate_up=a["gate_up"][:, :24], down=a["down"][..., :12]), "intermediate size, 12"),
         (lambda a: a.update(top_k=9), "top_k must be an integer from 1 to 8"),
         (lambda a: a.update(max_tokens=0), "max_tokens must be"),
-        (lambda a: a.update(scheduler="fastest"), "one of static"),
+        (lambda a: a.update(scheduler="fastest"), "one of balanced, static"),
         (lambda a: a.update(device="cpu"), "'cuda', 'cuda:N' or 'sim'"),
         (lambda a: a.update(sms=0), "sms must be"),
         (lambda a: a.update(chek=True), "no option 'chek'"),

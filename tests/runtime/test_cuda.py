@@ -179,14 +179,15 @@ def test_tensor_maps_keep_to_the_documented_limits(gpu, kernel, weights, count):
 def test_a_call_is_one_cooperative_launch_on_the_current_stream(gpu, kernel, weights):
     run = kernel.on("cuda", weights, deadline=2)
     x = torch.zeros(5, 256, dtype=torch.bfloat16)
-    run(x=x)
+    prepared = run.prepare(x=x)
+    run(x=x[:2])
     gpu.calls.clear()
-    y = run(x=x)
+    y = prepared()
     assert [name for name, _ in gpu.calls] == ["cuCtxPushCurrent", "cuLaunchCooperativeKernel", "cuCtxPopCurrent"]
     function, *geometry, shared_bytes, stream, _ = gpu.calls[1][1]
-    assert (int(function), geometry, stream) == (3, [148, 1, 1, 352, 1, 1], STREAM)
+    assert (int(function), geometry, stream) == (3, [148, 1, 1, 384, 1, 1], STREAM)
     assert shared_bytes == kernel.resources.shared_bytes
-    assert ".reqntid 352, 1, 1" in kernel.ptx
+    assert ".reqntid 384, 1, 1" in kernel.ptx
     assert sum(gpu.param_sizes) <= 4096
 
     table, _, _, _, *numbers = (int.from_bytes(value, "little") for value in gpu.launched[-1][:8])

@@ -1,6 +1,7 @@
-from etc_cute.schedulers import Dynamic, Hybrid, Static, Unfused
+from etc_cute.schedulers import Balanced, Dynamic, Hybrid, Static, Unfused
 
 SCHEDULERS = {
+    "balanced": Balanced(),
     "static": Static(),
     "static-cost": Static("cost", sms=4),
     "dynamic": Dynamic(early_push=True),

@@ -10,7 +10,7 @@ from cutlass import Int32, cute
 
 import etc_cute as etc
 from etc_cute import ops
-from etc_cute.schedulers import Dynamic, Hybrid, Static, Unfused, WeightPrefetch
+from etc_cute.schedulers import Balanced, Dynamic, Hybrid, Static, Unfused, WeightPrefetch
 from tests.tiles import Nothing
 
 PRODUCER, CONSUMER = 0, 1
@@ -68,13 +68,14 @@ def run_pipeline(scheduler):
 @pytest.mark.parametrize(
     ("scheduler", "overlaps"),
     [
+        (Balanced(), True),
         (Static(), True),
         (Dynamic(), True),
         (Dynamic(early_push=False), True),
         (Hybrid("next"), True),
         (Unfused(), False),
     ],
-    ids=["static", "dynamic", "dynamic-late", "hybrid", "unfused"],
+    ids=["balanced", "static", "dynamic", "dynamic-late", "hybrid", "unfused"],
 )
 def test_a_consumer_starts_before_its_producer_operator_has_finished(scheduler, overlaps):
     run = run_pipeline(scheduler)
@@ -110,8 +111,8 @@ def test_weights_move_before_the_wait_ends(inner):
         early = [load for load in entries(run, "prefetched") if load.order < ready.order]
         return len(early), run.last_run.counters.bytes_prefetched_from(w)
 
-    # Ten stages of 18 KiB are sure to fit in the pool.
-    assert launch(WeightPrefetch(inner, l2_stages=5)) == (10, 5 * 128 * 64 * 2)
+    # Four stages of 36 KiB, each with two blocks of weights, are sure to fit in the pool.
+    assert launch(WeightPrefetch(inner, l2_stages=5)) == (4, 5 * 2 * 128 * 64 * 2)
     if isinstance(inner, Static):
         assert launch(inner) == (0, 0)
 
@@ -137,3 +138,19 @@ def test_the_cost_policy_evens_out_the_load_and_reuses_the_next_larger_sample():
     assert owners(by_cost, 5).items() <= owners(by_cost, 8).items()
     assert owners(by_cost, 9).items() <= owners(by_cost, 16).items()
     assert set(owners(kernel.on("sim", sms=3, record=True), 16).values()) == {0, 1, 2}
+
+
+def test_balanced_gives_fewer_tasks_to_a_cta_that_is_held_up():
+    g = etc.Graph()
+    g.call_device(Busy(), (1,), (g.output("sink", (1,), torch.int32), 20_000, 0))
+    g.call_device(Nothing(), (etc.ragged(counts=g.input("counts", (2,), torch.int32), max=30),))
+
+    def tasks_by_cta(scheduler):
+        run = etc.compile(g, scheduler).on("sim", sms=3, record=True)
+        run(counts=torch.tensor([10, 20], dtype=torch.int32))
+        finished = of_call(entries(run, "finished"), 1)
+        assert len({entry.coord for entry in finished}) == len(finished) == 30
+        return Counter(entry.cta for entry in finished)
+
+    assert tasks_by_cta(Static())[0] == 10
+    assert tasks_by_cta(Balanced())[0] < Balanced.lookahead

@@ -8,25 +8,29 @@ from typing import Any
 import cutlass
 from cutlass import Int32, cute
 
-from etc_cute.abi import LOAD_PARTS, NOTIFIER_WARP
+from etc_cute.abi import BASIC_WARPS, LOAD_PARTS
 from etc_cute.compiler.blueprint import Blueprint
 from etc_cute.compiler.emit.bodies import BoundTile
 from etc_cute.device import events
 from etc_cute.device.ring import Ring
 from etc_cute.device.stages import Openings, StageCursor, StageProducer, Stages
-from etc_cute.device.tile import splits_loads
-from etc_cute.device.values import Variable, mark, select
+from etc_cute.device.tile import defines, splits_loads
+from etc_cute.device.values import Variable, mark
 
 
 def _is_split(tile: BoundTile) -> Any:
     return tile.call("splits_loads") if splits_loads(tile.tile) else False
 
 
-def _begin_loads(tile: BoundTile, parts: Int32 | int, part: Int32 | int) -> tuple[BoundTile, Any]:
+def _fence_results(tile: BoundTile) -> None:
     if tile.loads_results:
         events.fence_before_tma()
-    sharer = replace(tile, task=replace(tile.task, parts=parts, part=part))
-    return sharer, sharer.call("prepare_load")
+
+
+def _open_with_weights(tile: BoundTile, stages: Stages, producer: StageProducer, index: Int32) -> None:
+    stage, expected = producer.acquire(index, stages.bytes), Variable.make()
+    tile.call("load_weights", stage.for_loading(expected, weights_only=True))
+    producer.expect(stage, expected)
 
 
 @cute.jit
@@ -35,10 +39,8 @@ def _prefetch(tile: BoundTile, stages: Stages, ring: Ring, producer: StageProduc
     # None of these stages can be consumed before the events fire, so they must all fit at once.
     limit, early = cutlass.min(producer.most_open(stages.bytes), stages.count), Int32(0)
     while (early < limit) & ~ring.is_ready():
-        stage, expected = producer.acquire(early, stages.bytes), Variable.make()
-        tile.call("load_weights", stage.for_loading(expected, weights_only=True))
+        _open_with_weights(tile, stages, producer, early)
         mark("prefetched", early)
-        producer.expect(stage, expected)
         early += 1
     ahead = early
     while (ahead < cutlass.min(limit + l2_stages, stages.count)) & ~ring.is_ready():
@@ -55,20 +57,48 @@ def run_loads(tile: BoundTile, ring: Ring, producer: StageProducer, openings: Op
 
     if ring.wait_ready():
         ring.warp.watchdog.note("loading")
-        split = _is_split(tile)
-        sharer, prepared = _begin_loads(tile, select(split, LOAD_PARTS, 1), 0)
-        for index in cutlass.range(stages.count, unroll=1):
-            stage, expected = replay.next(index, stages.bytes), Variable.make()
-            if index >= early:
-                producer.acquire(index, stages.bytes)
-                tile.call("load_weights", stage.for_loading(expected, weights_only=True))
-            if split:
-                openings.announce()
-            sharer.call("load", stage.for_loading(expected), prepared)
-            stage.commit(expected, arrivals=select(split, 1, blueprint.loaders))
+        _fence_results(tile)
+        if _is_split(tile):
+            _load_weights_only(tile, stages, producer, replay, early, openings)
+        else:
+            _load_all(tile, stages, producer, replay, early, blueprint.loaders)
         ring.warp.watchdog.note("loaded")
     else:
         producer.abandon(early, blueprint.loaders)
+
+
+@cute.jit
+def _load_all(
+    tile: BoundTile, stages: Stages, producer: StageProducer, replay: StageCursor, early: Int32, loaders: int
+) -> None:
+    """The first ``early`` stages have their weights already, and ``replay`` is at the first of them."""
+    prepared = tile.call("prepare_load")
+    if cutlass.const_expr(defines(tile.tile, "prepare_load") and defines(tile.tile, "load_weights")):
+        # What prepare_load reads may queue behind all the bytes in flight. These keep HBM busy until it comes.
+        while early < cutlass.min((producer.most_open(stages.bytes) + 1) >> 1, stages.count):
+            _open_with_weights(tile, stages, producer, early)
+            early += 1
+    for index in cutlass.range(stages.count, unroll=1):
+        stage, expected = replay.next(index, stages.bytes), Variable.make()
+        if index >= early:
+            producer.acquire(index, stages.bytes)
+            tile.call("load_weights", stage.for_loading(expected, weights_only=True))
+        tile.call("load", stage.for_loading(expected), prepared)
+        stage.commit(expected, arrivals=loaders)
+
+
+@cute.jit
+def _load_weights_only(
+    tile: BoundTile, stages: Stages, producer: StageProducer, replay: StageCursor, early: Int32, openings: Openings
+) -> None:
+    """As `_load_all`, but leaves ``load`` to the further loaders."""
+    for index in cutlass.range(stages.count, unroll=1):
+        stage, expected = replay.next(index, stages.bytes), Variable.make()
+        if index >= early:
+            producer.acquire(index, stages.bytes)
+            tile.call("load_weights", stage.for_loading(expected, weights_only=True))
+        openings.announce()
+        stage.commit(expected)
 
 
 @cute.jit
@@ -76,7 +106,9 @@ def share_loads(tile: BoundTile, cursor: StageCursor, openings: Openings) -> Non
     """For the loaders after the first."""
     stages = tile.stages(cursor.pool_bytes)
     if _is_split(tile):
-        sharer, prepared = _begin_loads(tile, LOAD_PARTS, cursor.warp.index - NOTIFIER_WARP)
+        _fence_results(tile)
+        sharer = replace(tile, task=replace(tile.task, parts=LOAD_PARTS, part=cursor.warp.index - BASIC_WARPS))
+        prepared = sharer.call("prepare_load")
         for index in cutlass.range(stages.count, unroll=1):
             stage, expected = cursor.next(index, stages.bytes), Variable.make()
             openings.wait()
