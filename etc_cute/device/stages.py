@@ -74,13 +74,15 @@ class Stage:
         return replace(self, _expected=expected, _weights_only=weights_only)
 
     @cute.jit
-    def commit(self, expected: Variable, arrivals: Int32 | int = 1) -> None:
+    def commit(self, expected: Variable, arrivals: int = 1) -> None:
         """The stage is full when every loader has done this, and all that they loaded has landed."""
         full = self._barrier("stage full")
         if elected():
-            if arrivals > 1:
-                cute.arch.mbarrier_arrive(full, arrive_count=arrivals - 1)
-            cute.arch.mbarrier_arrive_and_expect_tx(full, expected.get())
+            if cutlass.const_expr(arrivals > 1):
+                cute.arch.mbarrier_expect_tx(full, expected.get())
+                cute.arch.mbarrier_arrive(full, arrive_count=arrivals)
+            else:
+                cute.arch.mbarrier_arrive_and_expect_tx(full, expected.get())
 
     def _barrier(self, name: str) -> cute.Pointer:
         return self._warp.barriers(name).pointer(self._slot)

@@ -6,8 +6,11 @@ from etc_cute import ops
 from etc_cute.compiler.audit import audit_edges
 from etc_cute.compiler.lower import lower
 from etc_cute.models.moe_graph import MoEShape, layer_graph
+from etc_cute.ops.combine import Combine
 from tests.schedulers.random_graphs import RandomGraph, Window
 from tests.tiles import Nothing
+
+QWEN3_30B = MoEShape(2048, 768, 128, 8, torch.bfloat16, 4096)
 
 
 def waits(g):
@@ -15,11 +18,20 @@ def waits(g):
 
 
 def test_the_moe_layer_gets_the_papers_events():
-    found = waits(layer_graph(MoEShape(2048, 768, 128, 8, torch.bfloat16, 4096), True))
-    assert found["route"] == ["score.done[i // 32]"]
+    found = waits(layer_graph(QWEN3_30B, True))
+    assert found["route"] == ["score.done[i // 8]"]
     assert found["expert_gate_up"] == ["route.done[]"]
     assert found["expert_down"] == ["expert_gate_up.done[i]", "route.done[]"]
-    assert found["combine"][0].startswith("expert_down.done[topk_ids[")
+    assert found["combine"] == ["expert_down.done[]", "route.done[]"]
+
+
+def test_parts_that_data_picks_give_an_edge_that_data_picks(monkeypatch):
+    def own_experts(tile, coord, results, ids, weights, out, count):
+        tokens = slice(coord[0] * count, (coord[0] + 1) * count)
+        return [results.parts(tile.experts)[ids[tokens]], ids[tokens], weights[tokens]]
+
+    monkeypatch.setattr(Combine, "reads", own_experts)
+    assert waits(layer_graph(QWEN3_30B, True))["combine"][0].startswith("expert_down.done[topk_ids[")
 
 
 def keep(values, row, column, residual):

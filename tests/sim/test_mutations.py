@@ -90,8 +90,9 @@ REPEATED = 1, "a map that an earlier call has fenced; a CTA that skips that call
 HARMLESS = {
     "tensor map fence dropped": REPEATED,
     "tensor map fence narrowed": REPEATED,
-    "wait dropped": (1, "the loader's last wait for its stages, which matters when the CTA gives up"),
-    "wait made relaxed": (7, "that wait, and the accumulators' barriers, where tcgen05.fence already orders TMEM"),
+    "wait dropped": (4, "the loader's last; the one before a claim; two for combine's end, which cover each other"),
+    "wait made relaxed": (10, "those waits, and the accumulators' barriers, where tcgen05.fence already orders TMEM"),
+    "arrival made relaxed": (1, "combine's last stage, which the ring orders too until a task has many tokens"),
     "barrier dropped": (4, "the last barrier of a role that then exits, which counts as arriving"),
     "warp barrier dropped": (2, "one reconverges before tcgen05.alloc; one is shared with a path that has no task"),
 }
