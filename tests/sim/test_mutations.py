@@ -91,9 +91,9 @@ HARMLESS = {
     "tensor map fence dropped": REPEATED,
     "tensor map fence narrowed": REPEATED,
     "wait dropped": (4, "the loader's last; the one before a claim; two for combine's end, which cover each other"),
-    "wait made relaxed": (10, "those waits, and the accumulators' barriers, where tcgen05.fence already orders TMEM"),
-    "arrival made relaxed": (1, "combine's last stage, which the ring orders too until a task has many tokens"),
-    "barrier dropped": (4, "the last barrier of a role that then exits, which counts as arriving"),
+    "wait made relaxed": (11, "those; one for combine's stages; the accumulators', where tcgen05.fence orders TMEM"),
+    "arrival made relaxed": (5, "the loader's, whose data TMA signals; combine's last, which the ring covers here"),
+    "barrier dropped": (7, "each role's last, since an exit counts as arriving; two that end combine, either enough"),
     "warp barrier dropped": (2, "one reconverges before tcgen05.alloc; one is shared with a path that has no task"),
 }
 
