@@ -10,7 +10,7 @@ import numpy as np
 
 from etc_cute.compiler.program import Program, Step
 from etc_cute.graph.edges import Edge
-from etc_cute.graph.expr import Coord, Expr, find
+from etc_cute.graph.expr import ONE, Coord, Expr, bounds, find
 from etc_cute.graph.grid import Grid
 from etc_cute.graph.incidence import list_together
 
@@ -52,10 +52,24 @@ def find_precedence(program: Program) -> dict[Step, frozenset[Step]]:
 
 
 def _cover(producer: Grid, notify: Edge, consumer: Grid, wait: Edge) -> Cover:
-    cover = Cover.NOTHING if wait.index else Cover.ALL_WAIT_FOR_ALL
+    cover = Cover.NOTHING
+    if not wait.index:
+        cover |= Cover.ALL_WAIT_FOR_ALL
+        cover |= Cover.EACH_CONSUMER_HAS_A_PRODUCER if producer.never_empty else Cover.NOTHING
+        cover |= Cover.EACH_PRODUCER_HAS_A_CONSUMER if consumer.never_empty else Cover.NOTHING
+    producer, consumer = _without_idle_axes(producer, notify), _without_idle_axes(consumer, wait)
+    if producer == consumer and notify.index == wait.index and not (wait.spans or wait.loads):
+        return cover | Cover.EACH_CONSUMER_HAS_A_PRODUCER | Cover.EACH_PRODUCER_HAS_A_CONSUMER
     if producer.ragged or consumer.ragged or notify.loads or wait.loads:
         return cover
     return cover | _list_cover(producer, notify.index, consumer, wait.index, wait.event.max_shape)
+
+
+def _without_idle_axes(grid: Grid, edge: Edge) -> Grid:
+    """Along an axis that the edge ignores and that is never empty, one task stands for all."""
+    used, coords = find(Coord, *edge.index), grid.coords[len(grid.coords) - len(grid.dense) :]
+    sizes = zip(coords, grid.dense, strict=True)
+    return Grid(grid.ragged, tuple(size if coord in used or bounds(size)[0] < 1 else ONE for coord, size in sizes))
 
 
 @functools.lru_cache(maxsize=1024)

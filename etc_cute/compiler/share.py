@@ -195,7 +195,7 @@ class _Table:
 
     def _operand(self, tensor: Tensor) -> Operand:
         spacing = 1
-        if tensor.kind is Kind.WEIGHT:
+        if tensor.is_bound:
             column = self._cell(0)
             self.relocations.append((len(self.rows) - 1, column, tensor))
         elif tensor in self.params:

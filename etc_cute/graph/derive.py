@@ -90,7 +90,8 @@ class _Derivation:
             self.notifies[producer][key] = make_edge(event, [axis.notify for axis in dependence.axes])
         wait = make_edge(self.notifies[producer][key].event, [axis.wait for axis in dependence.axes])
         if wait not in self.waits[consumer]:
-            self.waits[consumer].append(wait)
+            # Earlier producers first: their polls then overlap the wait for the last.
+            self.waits[consumer].insert(0, wait)
         if dependence.is_aligned:
             self._record(producer, consumer, dependence.alignments)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterator, Mapping
@@ -26,11 +27,17 @@ class Expr:
         return (type(self), *(getattr(self, item.name) for item in fields(self)))
 
     def __eq__(self, other: object) -> bool:
+        if self is other:
+            return True
         if isinstance(other, int) and any(isinstance(leaf, Coord) for leaf in walk(self)):
             self._refuse_branch()
         return isinstance(other, Expr) and self._key() == other._key()
 
     def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
         return hash(self._key())
 
     def _refuse_branch(self, *_: object) -> bool:
@@ -257,6 +264,9 @@ def binary(op: str, a: Size, b: Size) -> Expr:
     if (op == "*" and right == ZERO) or (op == "%" and right == ONE):
         return ZERO
     if op == "//" and isinstance(right, Const):
+        least, most = (end // right.value for end in bounds(left))
+        if least == most:
+            return Const(least)
         parts = terms(left)
         if all(factor % right.value == 0 for atom, factor in parts.items() if atom != ONE):
             return from_terms({atom: factor // right.value for atom, factor in parts.items()})

@@ -44,6 +44,8 @@ class Box:
         box = f"the TMA box {format_shape(self.shape)} of {tensor}"
         if tensor.kind in (Kind.EVENT, Kind.COUNTERS):
             raise GraphError(f"{box}: TMA cannot load {tensor.kind}")
+        if tensor.kind is Kind.CACHE and self.view is not None:
+            raise GraphError(f"{box}: a cache cannot be viewed in another shape")
         if self.view is not None and product(self.view) != product(tensor.shape):
             raise GraphError(f"{box}: it cannot be viewed as {format_shape(self.view)}")
         if len(self.shape) != len(shape) or not 1 <= len(shape) <= MAX_MAP_RANK:

@@ -53,6 +53,10 @@ class Graph:
         """A read-only tensor of fixed shape, given once: ``kernel.on(device, weights={name: ...})``."""
         return self._declare(name, shape, dtype, Kind.WEIGHT)
 
+    def cache(self, name: str, shape: Sequence[Size], dtype: torch.dtype) -> Tensor:
+        """Given once, among the weights, but launches may write it. Only its first size may be a dim."""
+        return self._declare(name, shape, dtype, Kind.CACHE)
+
     def buffer(self, name: str, shape: Sequence[Size], dtype: torch.dtype) -> Tensor:
         """Scratch memory. It holds nothing at the start of a launch."""
         return self._declare(name, shape, dtype, Kind.BUFFER)
@@ -174,6 +178,10 @@ class Graph:
                     raise GraphError(f"the size {size} may be negative or over 2**31 - 1")
                 if kind is Kind.WEIGHT and not isinstance(size, int):
                     raise GraphError(f"a weight's shape is fixed, so it cannot have the size {size}")
+            if kind is Kind.CACHE and not (
+                sizes and isinstance(sizes[0], int | Dim) and all(isinstance(size, int) for size in sizes[1:])
+            ):
+                raise GraphError("a cache's first size must be fixed or a dim, and its others fixed")
             tensor = (Event if kind is Kind.EVENT else Tensor)(name, sizes, dtype, kind)
             if kind in (Kind.EVENT, Kind.COUNTERS) and tensor.max_elements > MAX_EVENTS:
                 raise GraphError(f"it has up to {tensor.max_elements} elements; the limit is {MAX_EVENTS}")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from etc_cute.abi import MAX_COORDS
 from etc_cute.errors import GraphError
-from etc_cute.graph.expr import INT_MAX, Coord, Expr, Size, as_expr, as_size, binary, upper
+from etc_cute.graph.expr import INT_MAX, Coord, Expr, Size, as_expr, as_size, binary, bounds, upper
 from etc_cute.graph.tensors import Ragged
 
 
@@ -53,6 +53,10 @@ class Grid:
     def axes(self) -> tuple[Size | Ragged, ...]:
         """As the user wrote it."""
         return (*([self.ragged] if self.ragged else []), *(as_size(size) for size in self.dense))
+
+    @property
+    def never_empty(self) -> bool:
+        return self.ragged is None and all(bounds(size)[0] >= 1 for size in self.dense)
 
     @property
     def max_tasks(self) -> int:

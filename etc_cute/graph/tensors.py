@@ -34,6 +34,7 @@ class Kind(enum.StrEnum):
     INPUT = "input"
     OUTPUT = "output"
     WEIGHT = "weight"
+    CACHE = "cache"
     BUFFER = "buffer"
     COUNTERS = "counters"
     EVENT = "event"
@@ -71,6 +72,11 @@ class Tensor:
     @property
     def read_only(self) -> bool:
         return self.kind in (Kind.INPUT, Kind.WEIGHT)
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether it is given once, to ``kernel.on``."""
+        return self.kind in (Kind.WEIGHT, Kind.CACHE)
 
     # Without this, Python would iterate through __getitem__ for ever.
     __iter__ = None

@@ -16,7 +16,7 @@ from etc_cute.errors import ArgumentError, DeadlineError
 from etc_cute.graph.tensors import Kind, Tensor, dtype_name, format_shape
 from etc_cute.runtime.devices import Device, find_device
 from etc_cute.runtime.reports import describe_stalls
-from etc_cute.runtime.shapes import LaunchShape, solve_shapes
+from etc_cute.runtime.shapes import LaunchShape, bound_dims, solve_shapes
 from etc_cute.runtime.timeline import Timeline, read_stamps, stamps_of_marks
 
 SHAPE_CACHE_SIZE = 4096
@@ -46,7 +46,7 @@ class Kernel:
     def on(
         self, device: str | torch.device, weights: Mapping[str, torch.Tensor] | None = None, **options: Any
     ) -> BoundKernel:
-        """Binds the kernel and its ``weights`` to "cuda", "cuda:N" or "sim", and allocates its memory.
+        """Binds the kernel, with its ``weights`` and caches, to "cuda", "cuda:N" or "sim", and allocates its memory.
 
         Options: ``sms``, ``deadline`` (seconds); on the simulator ``check``, ``seed``, ``record``, ``progress``,
         ``timing`` and ``skip_values_of``, as in ``sim.launch``.
@@ -69,10 +69,10 @@ class BoundKernel:
         self._names = {item.name for item in self._params} | {dim.name for dim in artifact.dims}
         self._shapes: dict[Any, LaunchShape] = {}
 
-        declared = artifact.of_kind(Kind.WEIGHT)
+        declared = artifact.of_kind(Kind.WEIGHT, Kind.CACHE)
         _check_names(weights, {tensor.name for tensor in declared}, "weight")
-        for tensor in declared:
-            _check_shape(tensor, self._checked(tensor, weights), tensor.max_shape)
+        self._bound_dims = bound_dims([(tensor, tuple(self._checked(tensor, weights).shape)) for tensor in declared])
+        self._names -= self._bound_dims.keys()
         self._launcher = device.bind(artifact, {name: weight.detach() for name, weight in weights.items()})
         self._status = self._launcher.memory.status.numpy()
 
@@ -145,7 +145,9 @@ class BoundKernel:
         if key not in self._shapes:
             if len(self._shapes) >= SHAPE_CACHE_SIZE:
                 self._shapes.clear()
-            self._shapes[key] = solve_shapes(self._artifact, [tuple(shape) for shape in shapes], given)
+            self._shapes[key] = solve_shapes(
+                self._artifact, [tuple(shape) for shape in shapes], {**given, **self._bound_dims}
+            )
         return self._shapes[key]
 
     def _checked(self, tensor: Tensor, given: Mapping[str, Any]) -> torch.Tensor:

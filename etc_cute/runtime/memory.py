@@ -12,7 +12,6 @@ from etc_cute import abi
 from etc_cute.compiler.artifact import Artifact, TensorSpec
 from etc_cute.graph.expr import upper
 from etc_cute.graph.function import TMA_ALIGNMENT, Box
-from etc_cute.graph.tensors import Kind
 
 ALIGNMENT = 256
 
@@ -75,9 +74,9 @@ class KernelMemory:
         specs = {spec.tensor: spec for spec in self.artifact.tensors}
         maps = []
         for box in self.artifact.table_maps:
-            is_weight = box.tensor.kind is Kind.WEIGHT
-            tensor = self.weights[box.tensor.name] if is_weight else self.buffer(specs[box.tensor])
-            maps.append((self.mapped(tensor, tuple(map(upper, box.tensor_shape))), box))
+            tensor = self.weights[box.tensor.name] if box.tensor.is_bound else self.buffer(specs[box.tensor])
+            shape = tensor.shape if box.view is None else map(upper, box.view)
+            maps.append((self.mapped(tensor, tuple(shape)), box))
         return maps
 
     def write_table(self, encoded_maps: bytes) -> None:

@@ -37,14 +37,32 @@ def solve_shapes(artifact: Artifact, shapes: Sequence[Shape], given: Mapping[str
     for tensor, shape in inputs:
         if sizes(tensor.shape) != shape:
             raise _mismatch(tensor, shape, values)
-    for dim, value in values.items():
-        if not dim.min <= value <= dim.max:
-            raise ArgumentError(f"{dim.name}={value}, but the kernel was compiled for {dim.min} to {dim.max}")
+    _check_ranges(values)
     return LaunchShape(
         tuple(values.values()),
         tuple(sizes(tensor.shape) for tensor in artifact.of_kind(Kind.OUTPUT)),
         tuple(sizes(box.tensor_shape) for box in artifact.param_maps),
     )
+
+
+def bound_dims(tensors: Sequence[tuple[Tensor, Shape]]) -> dict[str, int]:
+    """The dims that the caches' sizes fix for every launch. ``tensors`` are the weights and caches."""
+    values: dict[Dim, int] = {}
+    for tensor, shape in tensors:
+        if len(shape) != tensor.ndim:
+            raise _mismatch(tensor, shape, {})
+        if shape and isinstance(tensor.shape[0], Dim):
+            values.setdefault(tensor.shape[0], shape[0])
+        if tuple(evaluate(size, values) for size in tensor.shape) != shape:
+            raise _mismatch(tensor, shape, values)
+    _check_ranges(values)
+    return {dim.name: value for dim, value in values.items()}
+
+
+def _check_ranges(values: Mapping[Dim, int]) -> None:
+    for dim, value in values.items():
+        if not dim.min <= value <= dim.max:
+            raise ArgumentError(f"{dim.name}={value}, but the kernel was compiled for {dim.min} to {dim.max}")
 
 
 def _value_of(dim: Dim, inputs: Sequence[tuple[Tensor, Shape]], given: Mapping[str, Any]) -> int:
