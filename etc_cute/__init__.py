@@ -11,6 +11,7 @@ from etc_cute.errors import (
     DeviceError,
     Error,
     GraphError,
+    ModelError,
 )
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ __all__ = [
     "Graph",
     "GraphError",
     "Kernel",
+    "ModelError",
     "Tile",
     "ceil_div",
     "compile",

@@ -25,5 +25,9 @@ class DeadlineError(Error, RuntimeError):
     """A kernel gave up waiting. Its outputs are not valid; the next launch is unaffected."""
 
 
+class ModelError(Error, ValueError):
+    """A model's files that cannot be read, or a setting in them that we do not implement."""
+
+
 class ArtifactError(Error):
     """A saved kernel that cannot be read."""

@@ -49,7 +49,7 @@ class GatedGemm(DenseMainloop):
         return [out[self.rows_of(coord), self.features_of(coord)]]
 
     def load_features(self, task: Task, stage: Stage, *args: Any) -> None:
-        stage.load(task.maps["weights"], (0, task.coord[1] * GATED_FEATURES, stage.index * BLOCK_K))
+        stage.load(task.maps["weights"], (0, task.coord[1] * GATED_FEATURES, stage.index * BLOCK_K), once=self.streams)
 
     @cute.jit
     def store(self, task: Task, values: list[Any], row: Int32, feature: Int32, x: Any, gate_up: Any, out: Any) -> None:

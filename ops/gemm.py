@@ -25,17 +25,21 @@ from etc_cute.ops.mainloop import (
     row_boxes,
 )
 
+# A split longer than this is rounded up to an even length, so that narrow tasks can take two blocks to a stage.
+LONG_SPLIT_BLOCKS = 8
+
 
 class DenseMainloop(Mainloop):
     """Operands of a dense GEMM. A task's first two coordinates are its block of rows and of features."""
 
-    def __init__(self, block_rows: int = 128) -> None:
+    def __init__(self, block_rows: int = 128, *, streams: bool = False) -> None:
+        """``streams``: no other task reads the same weights, so L2 should not keep them."""
         if block_rows % ROW_STEP or not 0 < block_rows <= MAX_ROWS:
             raise GraphError(
                 f"block_rows={block_rows} must be a multiple of {ROW_STEP} and at most {MAX_ROWS}: "
                 f"TMEM's 512 columns ÷ 2 accumulators"
             )
-        self.block_rows = block_rows
+        self.block_rows, self.streams = block_rows, streams
 
     def grid(self, x: Any, w: Any) -> tuple[Any, ...]:
         return ceil_div(x.shape[0], self.block_rows), ceil_div(w.shape[0], BLOCK_FEATURES)
@@ -66,7 +70,8 @@ class DenseMainloop(Mainloop):
         return Block(rows, self.k_blocks(x.shape[1]))
 
     def load_features(self, task: Task, stage: Stage, x: cute.Tensor, *rest: Any) -> None:
-        stage.load(task.maps["weights"], (task.coord[1] * BLOCK_FEATURES, self.column(task, stage, x.shape[1])))
+        coord = (task.coord[1] * BLOCK_FEATURES, self.column(task, stage, x.shape[1]))
+        stage.load(task.maps["weights"], coord, once=self.streams)
 
     def load_rows(self, task: Task, stage: Stage, prepared: None, x: cute.Tensor, *rest: Any) -> None:
         first, column = task.coord[0] * self.block_rows, self.column(task, stage, x.shape[1])
@@ -117,8 +122,8 @@ class SplitKGemm(DenseMainloop):
     ``partial`` is fp32 ``[splits, rows, features]``, with the features rounded up to a multiple of 8.
     """
 
-    def __init__(self, splits: int, block_rows: int = 128) -> None:
-        super().__init__(block_rows)
+    def __init__(self, splits: int, block_rows: int = 128, *, streams: bool = False) -> None:
+        super().__init__(block_rows, streams=streams)
         self.splits = splits
 
     def grid(self, x: Any, w: Any) -> tuple[Any, ...]:
@@ -140,7 +145,8 @@ class SplitKGemm(DenseMainloop):
 
     def k_blocks(self, depth: int) -> int:
         # The last split may run past the end, where TMA gives zeros.
-        return -(-super().k_blocks(depth) // self.splits)
+        blocks = -(-super().k_blocks(depth) // self.splits)
+        return blocks + blocks % 2 if blocks > LONG_SPLIT_BLOCKS else blocks
 
     def column(self, task: Task, stage: Stage, depth: int) -> Int32:
         return (task.coord[2] * self.k_blocks(depth) + stage.index) * BLOCK_K

@@ -68,8 +68,18 @@ def apply_experts(
     g: Graph, x: Tensor, routing: Routing, gate_up: Tensor, down: Tensor, *, out: Tensor | None = None
 ) -> Tensor:
     """The weighted sum of each token's SwiGLU experts: ``gate_up [E, 2I, H]``, gate first; ``down [E, H, I]``."""
+    results = expert_results(g, x, routing, gate_up, down)
+    out = _buffer(g, "combine.out", x.shape, x.dtype) if out is None else out
+    tile = Combine(routing.counts.max_shape[0])
+    operands = (results, routing.ids, routing.weights, out, tile.tokens_per_task(out))
+    g.call_device(tile, tile.grid(out), operands, name=g.unused_name("combine"))
+    return out
+
+
+def expert_results(g: Graph, x: Tensor, routing: Routing, gate_up: Tensor, down: Tensor) -> Tensor:
+    """`apply_experts` short of the sum: a row for each pair of a token and one of its experts."""
     expect_matrices("apply_experts", x)
-    experts, top_k = routing.counts.max_shape[0], routing.ids.max_shape[1]
+    top_k = routing.ids.max_shape[1]
     if gate_up.ndim != 3 or down.ndim != 3 or x.shape[0] != routing.ids.shape[0]:
         raise GraphError(f"apply_experts: {x}, {gate_up} and {down} do not fit the routing {routing.ids}")
     if routing.logits is not None:
@@ -80,12 +90,10 @@ def apply_experts(
     tiles = expert_tiles(routing.counts, pairs)
     activations = _buffer(g, "activations", activation_shape(tiles, down.max_shape[2]), x.dtype)
     results = _buffer(g, "results", (pairs, x.shape[1]), x.dtype)
-    out = _buffer(g, "combine.out", x.shape, x.dtype) if out is None else out
-    first, second, last = GateUp(top_k), Down(), Combine(experts)
+    first, second = GateUp(top_k), Down()
     for name, tile, grid, operands in (
         ("expert_gate_up", first, (tiles, first.blocks(gate_up)), (x, gate_up, routing.members, activations)),
         ("expert_down", second, (tiles, second.blocks(down)), (activations, down, routing.members, results)),
-        ("combine", last, last.grid(out), (results, routing.ids, routing.weights, out, last.tokens_per_task(out))),
     ):
         g.call_device(tile, grid, operands, name=g.unused_name(name))
-    return out
+    return results

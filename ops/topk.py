@@ -36,7 +36,7 @@ def read_logits(partial: cute.Tensor, token: Int32, lane: Int32, experts: int) -
     return logits
 
 
-def _flip_negative(bits: Int32) -> Int32:
+def flip_negative(bits: Int32) -> Int32:
     """Makes the order of a float's bits that of its value. It is its own inverse."""
     return bits ^ ((bits >> 31) & _MAGNITUDE)
 
@@ -46,14 +46,14 @@ def choose(logits: list[Float32], lane: Int32, experts: int, top_k: int) -> Choi
     """Compares as integers, so that even NaNs give k different valid experts. The lower id wins a tie."""
     keys = cute.make_rmem_tensor(len(logits), Int32)
     for number in cutlass.range_constexpr(len(logits)):
-        key = cutlass.max(_flip_negative(logits[number].bitcast(Int32)), _TAKEN + 1)
+        key = cutlass.max(flip_negative(logits[number].bitcast(Int32)), _TAKEN + 1)
         keys[number] = select(number * WARP_SIZE + lane < experts, key, _TAKEN)
     own_expert, own_key = Int32(0), Int32(0)
     # Not unrolled: this runs once on the critical path, where fetching code costs more than a branch.
     for rank in cutlass.range(top_k, unroll=1):
         best, best_key = _take_best(keys, lane, experts)
         own_expert, own_key = select(lane == rank, best, own_expert), select(lane == rank, best_key, own_key)
-    logit = _flip_negative(own_key).bitcast(Float32)
+    logit = flip_negative(own_key).bitcast(Float32)
     return Choice(own_expert, logit, cute.arch.shuffle_sync(logit, 0))
 
 

@@ -51,7 +51,7 @@ def _times(rows: Sequence[Row]) -> str:
         columns["bytes ÷ least"] = lambda row: f"{row['bytes_read'] / row['min_bytes']:.2f}"
         columns["MMA ÷ useful"] = lambda row: f"{row['mma_flops'] / row['useful_flops']:.2f}"
     columns["error"] = lambda row: "-" if row["error"] is None else f"{row['error']:.1e}"
-    return _table(list(columns), [[str(cell(row)) for cell in columns.values()] for row in rows])
+    return markdown_table(list(columns), [[str(cell(row)) for cell in columns.values()] for row in rows])
 
 
 def _published(tokens: Sequence[int]) -> list[str]:
@@ -62,11 +62,11 @@ def _published(tokens: Sequence[int]) -> list[str]:
     header = ["µs published, by tokens", *(str(published.TOKENS[index]) for index in shown)]
     for source in published.SOURCES:
         lines = [[name, *(f"{times[index]:.1f}" for index in shown)] for name, times in source.times.items()]
-        parts += [f"Published by {source.by}: {source.conditions}.", _table(header, lines)]
+        parts += [f"Published by {source.by}: {source.conditions}.", markdown_table(header, lines)]
     return parts
 
 
-def _table(header: list[str], lines: list[list[str]]) -> str:
+def markdown_table(header: list[str], lines: list[list[str]]) -> str:
     first, *widths = (max(map(len, column)) for column in zip(header, *lines, strict=True))
     rule = ["-" * first, *(":".rjust(width, "-") for width in widths)]
     padded = ([name.ljust(first), *map(str.rjust, cells, widths)] for name, *cells in (header, rule, *lines))

@@ -11,15 +11,15 @@ from typing import Any
 import torch
 
 from etc_cute import schedulers
+from etc_cute.cli.choices import DTYPES, choose_device
 from etc_cute.cli.progress import SimulationBar, step
-from etc_cute.errors import ArgumentError, DeviceError
+from etc_cute.errors import ArgumentError
 from etc_cute.models import MoELayer
 from etc_cute.models.moe import check_shape
 from etc_cute.models.moe_graph import MoEShape
 from etc_cute.models.reference import TOLERANCE, ReferenceMoE, random_weights
 from etc_cute.runtime.devices import find_device
 
-DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
 MAX_TOKENS = 4096
 EXIT_MISMATCH = 1
 
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     )
     check_shape(shape)
     schedulers.resolve(args.scheduler)
-    name, reason = _choose_device(args)
+    name, reason = choose_device(args)
     bar = SimulationBar()
     options: dict[str, Any] = {"sms": args.sms, "check": args.check}
     if name == "sim":
@@ -82,19 +82,6 @@ def run(args: argparse.Namespace) -> int:
     verdict = "OK" if matches else "MISMATCH"
     print(f"Relative L2 error against fp32 PyTorch: {error:.2e} (limit {TOLERANCE:.0e}): {verdict}")
     return 0 if matches else EXIT_MISMATCH
-
-
-def _choose_device(args: argparse.Namespace) -> tuple[str, str]:
-    """The device's name, and why it was chosen."""
-    if args.device != "auto":
-        return args.device, ""
-    if args.check:
-        return "sim", "The checker is part of it."
-    try:
-        find_device("cuda")
-    except DeviceError as error:
-        return "sim", str(error).partition(";")[0].rstrip(".") + "."
-    return "cuda", ""
 
 
 def _timeline_options(args: argparse.Namespace, device: str) -> dict[str, Any]:

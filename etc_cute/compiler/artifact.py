@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from etc_cute.compiler.memory import Placement
 from etc_cute.graph.expr import Dim
@@ -64,6 +65,8 @@ class Artifact:
     calls: tuple[CallName, ...]
     shared_regions: Mapping[str, tuple[int, int]]
     state_regions: Mapping[str, tuple[int, int]]
+    # For a model's kernel: what it was built for, as JSON values.
+    model: Mapping[str, Any] | None = None
 
     def of_kind(self, *kinds: Kind) -> list[Tensor]:
         return [spec.tensor for spec in self.tensors if spec.tensor.kind in kinds]

@@ -119,6 +119,7 @@ def _encode(artifact: Artifact) -> dict[str, Any]:
         "calls": [asdict(call) for call in artifact.calls],
         "shared_regions": artifact.shared_regions,
         "state_regions": artifact.state_regions,
+        "model": artifact.model,
     }
 
 
@@ -159,4 +160,5 @@ def _decode(manifest: dict[str, Any], ptx: str, cubin: bytes, table: bytes) -> A
         calls=tuple(CallName(**entry) for entry in manifest["calls"]),
         shared_regions={name: tuple(region) for name, region in manifest["shared_regions"].items()},
         state_regions={name: tuple(region) for name, region in manifest["state_regions"].items()},
+        model=manifest["model"],
     )

@@ -1,5 +1,23 @@
-"""Layers that are graphs of the built-in tiles."""
+"""Layers and models that are graphs of the built-in tiles."""
 
-from etc_cute.models.moe import MoELayer
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["MoELayer"]
+if TYPE_CHECKING:
+    from etc_cute.models.decoder.model import Decoder
+    from etc_cute.models.moe import MoELayer
+
+__all__ = ["Decoder", "MoELayer"]
+
+# Imported on first use: a decoder whose kernel is built already runs without the DSL.
+_HOMES = {"Decoder": "decoder.model", "MoELayer": "moe"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -8,11 +8,11 @@ from typing import Any
 
 import torch
 
-from etc_cute import abi, api, schedulers
+from etc_cute import abi, schedulers
 from etc_cute.device import Scheduler
 from etc_cute.errors import ArgumentError
-from etc_cute.graph.graph import Graph
 from etc_cute.graph.tensors import INDEX_DTYPES, MAX_SEGMENTS, dtype_name, format_shape
+from etc_cute.models.compiled import compile_model
 from etc_cute.models.moe_graph import MoEShape, experts_graph, layer_graph
 from etc_cute.ops.checks import FLOATS
 from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
@@ -57,9 +57,9 @@ class MoELayer:
             self._device_name = self._device.tensors_on
         given = {"router": router, "gate_up": gate_up, "down": down}
         self._weights = {name: _launchable(value.detach().to(self._device.tensors_on)) for name, value in given.items()}
-        self._compile = functools.partial(_compile, scheduler, self._device.arch, trace)
+        self._compile = functools.partial(compile_model, scheduler, self._device.arch, trace)
         # The kernel behind `layer(x)`. Layers of one shape share it.
-        self.kernel = self._compile(layer_graph, self._shape, bool(renormalize))
+        self.kernel = Kernel(self._compile(layer_graph, self._shape, bool(renormalize)))
         self._layer = self.kernel.on(self._device_name, self._weights, **options)
         self._experts: dict[tuple[torch.dtype, torch.dtype], BoundKernel] = {}
         self._latest = self._layer
@@ -107,7 +107,7 @@ class MoELayer:
                 )
         key = (topk_ids.dtype, topk_weights.dtype)
         if key not in self._experts:
-            kernel = self._compile(experts_graph, self._shape, *key)
+            kernel = Kernel(self._compile(experts_graph, self._shape, *key))
             weights = {name: self._weights[name] for name in ("gate_up", "down")}
             self._experts[key] = kernel.on(self._device_name, weights, **self._options)
         self._latest = self._experts[key]
@@ -123,13 +123,6 @@ class MoELayer:
         if tokens > shape.max_tokens:
             raise ArgumentError(f"x has {tokens} tokens, but the layer was made with max_tokens={shape.max_tokens}")
         return _launchable(x if x.ndim == 2 else x.reshape(tokens, shape.hidden))
-
-
-@functools.lru_cache(maxsize=64)
-def _compile(
-    scheduler: Scheduler | str, arch: str, trace: bool | int, make_graph: Callable[..., Graph], *settings: Any
-) -> Kernel:
-    return api.compile(make_graph(*settings), scheduler, arch=arch, trace=trace)
 
 
 def _launchable(tensor: torch.Tensor) -> torch.Tensor:

@@ -1,0 +1,1 @@
+"""Decoding whole models: time per output token, and warm-up."""

@@ -1,0 +1,32 @@
+"""`etc-cute build`."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from pathlib import Path
+
+from etc_cute.cli.choices import DTYPES
+from etc_cute.cli.progress import step
+from etc_cute.compiler.storage import save_artifact
+from etc_cute.errors import ArgumentError
+from etc_cute.models.decoder.capacity import DEFAULT_CONTEXT, Capacity
+from etc_cute.models.decoder.config import CONFIG, read_config
+from etc_cute.models.decoder.files import find_folder
+from etc_cute.models.decoder.kernel import build_kernel
+
+
+def run(args: argparse.Namespace) -> int:
+    capacity, output = Capacity(args.max_batch, args.max_context or DEFAULT_CONTEXT), Path(args.output)
+    if output.is_dir() or not (output.parent.is_dir() and os.access(output.parent, os.W_OK)):
+        raise ArgumentError(f"cannot write {output}: it must be a file in a folder that exists and is writable")
+    model = read_config(find_folder(args.model, [CONFIG]), DTYPES.get(args.dtype)).architecture
+    with step(f"Building {model.layers} layers for {args.arch}"):
+        artifact = build_kernel(model, capacity, args.scheduler, args.arch)
+    save_artifact(artifact, output)
+    print(
+        f"Wrote {output}: up to {capacity.max_batch} sequences of {capacity.max_context} tokens; "
+        f"{artifact.resources.registers} registers, {artifact.resources.spill_bytes} bytes spilled, "
+        f"{artifact.workspace_bytes / 1e6:.0f} MB of workspace"
+    )
+    return 0

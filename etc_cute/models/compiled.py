@@ -1,0 +1,43 @@
+"""Gets a model's kernel: from memory, from the disk cache, or from the compiler. Only the last imports the DSL."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from etc_cute.compiler.artifact import Artifact
+from etc_cute.compiler.cache import cached
+from etc_cute.errors import ArgumentError
+
+if TYPE_CHECKING:
+    from etc_cute.device import Scheduler
+    from etc_cute.graph import Graph
+
+
+def compile_model(
+    scheduler: Scheduler | str, arch: str, trace: bool | int, make_graph: Callable[..., Graph], *settings: Any
+) -> Artifact:
+    """Of ``make_graph(*settings)``. The settings must be hashable, and show their whole value in their repr."""
+    if not isinstance(trace, int):
+        raise ArgumentError(f"trace must be True, False or a number of stamps, got {trace!r}")
+    if not isinstance(scheduler, str):
+        # An instance may be a user's, whose code the cache cannot see.
+        return _compile(scheduler, arch, trace, make_graph, *settings)
+    return _by_name(scheduler, arch, trace, make_graph, *settings)
+
+
+@functools.lru_cache(maxsize=64, typed=True)
+def _by_name(
+    scheduler: str, arch: str, trace: bool | int, make_graph: Callable[..., Graph], *settings: Any
+) -> Artifact:
+    description = repr((scheduler, arch, trace, make_graph.__module__, make_graph.__qualname__, settings))
+    return cached(description, functools.partial(_compile, scheduler, arch, trace, make_graph, *settings))
+
+
+def _compile(
+    scheduler: Scheduler | str, arch: str, trace: bool | int, make_graph: Callable[..., Graph], *settings: Any
+) -> Artifact:
+    from etc_cute import api
+
+    return api.compile(make_graph(*settings), scheduler, arch=arch, trace=trace)._artifact

@@ -1,0 +1,58 @@
+"""A decoder's kernel: built for a model, or read from a file and held against it."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
+
+from etc_cute.compiler.artifact import Artifact
+from etc_cute.compiler.storage import load_artifact
+from etc_cute.errors import ArtifactError
+from etc_cute.graph.tensors import dtype_name
+from etc_cute.models.compiled import compile_model
+from etc_cute.models.decoder.capacity import Capacity
+from etc_cute.models.decoder.config import Architecture
+
+if TYPE_CHECKING:
+    from etc_cute.device import Scheduler
+    from etc_cute.graph import Graph
+
+# Goes up when the inputs, weights or cache of a step change their meaning.
+STEP_VERSION = 1
+
+
+def build_kernel(
+    model: Architecture, capacity: Capacity, scheduler: Scheduler | str, arch: str, trace: bool | int = False
+) -> Artifact:
+    made_for = {"decoder": STEP_VERSION, "architecture": _as_json(model), "capacity": asdict(capacity)}
+    return replace(compile_model(scheduler, arch, trace, _graph, model, capacity), model=made_for)
+
+
+def _graph(model: Architecture, capacity: Capacity) -> Graph:
+    from etc_cute.models.decoder.graph import step_graph
+
+    return step_graph(model, capacity)
+
+
+def _as_json(model: Architecture) -> dict[str, Any]:
+    return json.loads(json.dumps(asdict(model), default=dtype_name))
+
+
+def read_kernel(path: str | os.PathLike[str], model: Architecture, arch: str | None) -> tuple[Artifact, Capacity]:
+    """``arch`` is the GPU's, or None for the simulator, which runs either."""
+    artifact = load_artifact(path)
+    if artifact.model is None or "decoder" not in artifact.model:
+        raise ArtifactError(f"{path} is a kernel, but not a decoder's; make one with etc-cute build")
+    if artifact.model["decoder"] > STEP_VERSION:
+        raise ArtifactError(
+            f"{path} has decoder version {artifact.model['decoder']}, newer than this etc-cute's {STEP_VERSION}"
+        )
+    built = artifact.model["architecture"]
+    for name, value in _as_json(model).items():
+        if built.get(name) != value:
+            raise ArtifactError(f"{path} is for another model: its {name} is {built.get(name)}, not {value}")
+    if arch not in (None, artifact.arch):
+        raise ArtifactError(f"{path} is for the architecture {artifact.arch}, but this GPU is {arch}")
+    return artifact, Capacity(**artifact.model["capacity"])

@@ -1,0 +1,40 @@
+"""Sizes and allocates the paged cache of keys and values."""
+
+from __future__ import annotations
+
+import torch
+
+from etc_cute.errors import DeviceError
+from etc_cute.models.decoder.capacity import MAX_PAGES, PAGE, Capacity, check_count, pages_for
+from etc_cute.models.decoder.config import Architecture
+
+# Of the GPU's memory that the weights and the workspace leave. The rest is for logits and for the caller.
+GPU_SHARE = 0.9
+SIMULATOR_BYTES = 2**30
+GIB = 2**30
+
+
+def count_pages(
+    model: Architecture, capacity: Capacity, tokens: int | None, device: torch.device, other_bytes: int
+) -> int:
+    """For ``tokens``, or else for a full batch if that fits. ``other_bytes`` are yet to be allocated."""
+    if tokens is not None:
+        check_count("cache_tokens", tokens, MAX_PAGES * PAGE)
+    page_bytes = model.layers * model.kv_heads * 2 * PAGE * model.head_size * model.dtype.itemsize
+    full = capacity.max_batch * pages_for(capacity.max_context)
+    if device.type != "cuda":
+        return pages_for(tokens) if tokens else max(min(full, SIMULATOR_BYTES // page_bytes), 1)
+    reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    free = torch.cuda.mem_get_info(device)[0] + reusable
+    pages = pages_for(tokens) if tokens else max(min(full, int(GPU_SHARE * (free - other_bytes)) // page_bytes), 1)
+    if other_bytes + pages * page_bytes > free:
+        raise DeviceError(
+            f"The weights and the workspace take {other_bytes / GIB:.1f} GiB and a cache of {pages * PAGE} tokens "
+            f"{pages * page_bytes / GIB:.1f} GiB, but the GPU has {free / GIB:.1f} GiB free."
+        )
+    return pages
+
+
+def allocate_cache(model: Architecture, pages: int, device: torch.device) -> dict[str, torch.Tensor]:
+    shape = (pages, model.kv_heads, 2, PAGE, model.head_size)
+    return {f"{layer}.kv": torch.empty(shape, dtype=model.dtype, device=device) for layer in range(model.layers)}

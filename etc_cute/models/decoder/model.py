@@ -1,0 +1,155 @@
+"""A whole model behind one object."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from etc_cute.errors import ArgumentError
+from etc_cute.models.decoder import checkpoint
+from etc_cute.models.decoder.capacity import PAGE, Capacity
+from etc_cute.models.decoder.config import CONFIG, GENERATION_CONFIG, ModelConfig, read_config
+from etc_cute.models.decoder.engine import Engine
+from etc_cute.models.decoder.files import find_folder
+from etc_cute.models.decoder.kernel import build_kernel, read_kernel
+from etc_cute.models.decoder.kv_cache import allocate_cache, count_pages
+from etc_cute.models.decoder.request import Request
+from etc_cute.models.decoder.sampling import check_seed
+from etc_cute.models.decoder.step import run_step
+from etc_cute.runtime.devices import find_device
+from etc_cute.runtime.kernel import BoundKernel, Kernel
+from etc_cute.runtime.timeline import Timeline
+
+if TYPE_CHECKING:
+    from etc_cute.device import Scheduler
+
+
+class Decoder:
+    """A Qwen3, Qwen3 MoE or Llama model whose every step is one launch. Make one with ``from_pretrained``."""
+
+    def __init__(
+        self, config: ModelConfig, capacity: Capacity, kernel: Kernel, bound: BoundKernel, cache: Mapping[str, Any]
+    ) -> None:
+        first = cache["0.kv"]
+        self.kernel, self._bound, self._cache = kernel, bound, cache
+        self.max_batch, self.max_context, self.cache_tokens = (
+            capacity.max_batch,
+            capacity.max_context,
+            len(first) * PAGE,
+        )
+        launch = functools.partial(run_step, bound, first.device)
+        self.engine = Engine(launch, capacity, len(first), config.architecture.vocabulary, config.stop_tokens)
+
+    @classmethod
+    def from_pretrained(
+        cls,
+        model: str | os.PathLike[str],
+        device: str | torch.device = "cuda",
+        max_batch: int | None = None,
+        max_context: int | None = None,
+        *,
+        cache_tokens: int | None = None,
+        dtype: torch.dtype | None = None,
+        scheduler: Scheduler | str | None = None,
+        kernel: str | os.PathLike[str] | None = None,
+        trace: bool | int = False,
+        **options: Any,
+    ) -> Decoder:
+        """Loads a Hugging Face folder or hub name. ``kernel`` is a file from ``etc-cute build``.
+
+        The limits are by default that file's, or else 128 and 4096. ``options`` are those of ``Kernel.on``.
+        """
+        limits = {"max_batch": max_batch, "max_context": max_context}
+        asked = {name: value for name, value in limits.items() if value is not None}
+        capacity, target = Capacity(**asked), find_device(device, **options)
+        config = read_config(find_folder(model, (CONFIG, GENERATION_CONFIG)), dtype)
+        architecture, memory = config.architecture, target.tensors_on
+        if kernel is not None:
+            if scheduler is not None or trace:
+                raise ArgumentError(f"{kernel} is built already, so neither a scheduler nor trace can be chosen")
+            artifact, built = read_kernel(kernel, architecture, None if device == "sim" else target.arch)
+            capacity = _within(built, asked, kernel)
+        stored = checkpoint.Checkpoint(find_folder(model, checkpoint.HUB_PATTERNS), architecture)
+        if kernel is None:
+            chosen = "balanced" if scheduler is None else scheduler
+            artifact, built = build_kernel(architecture, capacity, chosen, target.arch, trace), capacity
+
+        pages = count_pages(architecture, capacity, cache_tokens, memory, stored.bytes + artifact.workspace_bytes)
+        weights = stored.load(memory) | {"rotations": config.rope.table(built.max_context).to(memory)}
+        compiled, cache = Kernel(artifact), allocate_cache(architecture, pages, memory)
+        return cls(config, capacity, compiled, compiled.on(device, weights | cache, **options), cache)
+
+    @property
+    def last_run(self) -> Any:
+        """On the simulator, the counters and record of the latest step."""
+        return self._bound.last_run
+
+    def timeline(self) -> Timeline:
+        """Of the latest step."""
+        return self._bound.timeline()
+
+    def generate(self, prompts: Iterable[Iterable[int]], max_new_tokens: int = 32, **settings: Any) -> list[list[int]]:
+        """The new token ids for each prompt. ``settings`` are those of ``Engine.submit``; prompt i has seed + i."""
+        return [request.tokens for request in self._complete(prompts, max_new_tokens, settings)]
+
+    def stream(
+        self, prompts: Iterable[Iterable[int]], max_new_tokens: int = 32, **settings: Any
+    ) -> Iterator[tuple[int, int]]:
+        """As ``generate``, but yields (prompt's number, token) as they come. Closing it cancels the rest."""
+        yield from self._follow(self._submit(prompts, max_new_tokens, settings))
+
+    def logits(self, ids: Iterable[int]) -> torch.Tensor:
+        """fp32 ``[len(ids), vocabulary]``, for checking a model."""
+        return self._complete([ids], 1, {"keep_logits": True})[0].logits
+
+    def _complete(self, prompts: Any, max_new_tokens: int, settings: Mapping[str, Any]) -> list[Request]:
+        requests = self._submit(prompts, max_new_tokens, settings)
+        for _ in self._follow(requests):
+            pass
+        return requests
+
+    def _submit(self, prompts: Any, max_new_tokens: int, settings: Mapping[str, Any]) -> list[Request]:
+        """All of them, or none."""
+        if isinstance(prompts, str) or not isinstance(prompts, Iterable):
+            raise ArgumentError(f"prompts must be a list of lists of token ids, got {prompts!r:.60}")
+        requests, seed = [], check_seed(settings.get("seed"))
+        try:
+            for number, prompt in enumerate(prompts):
+                own = {**settings, "seed": None if seed is None else seed + number}
+                requests.append(self.engine.submit(prompt, max_new_tokens, **own))
+        except BaseException:
+            self._cancel(requests)
+            raise
+        return requests
+
+    def _follow(self, requests: list[Request]) -> Iterator[tuple[int, int]]:
+        # Counted here, because another caller's steps advance these requests too.
+        given = dict.fromkeys(range(len(requests)), 0)
+        try:
+            while given:
+                self.engine.step()
+                for number, count in list(given.items()):
+                    request = requests[number]
+                    for token in request.tokens[count:]:
+                        given[number] += 1
+                        yield number, token
+                    if request.finish_reason and given[number] == len(request.tokens):
+                        del given[number]
+        finally:
+            self._cancel(requests)
+
+    def _cancel(self, requests: list[Request]) -> None:
+        for request in requests:
+            self.engine.cancel(request)
+
+
+def _within(built: Capacity, asked: Mapping[str, int], path: object) -> Capacity:
+    for name, value in asked.items():
+        if value > (most := asdict(built)[name]):
+            raise ArgumentError(f"{name}={value}, but {path} was built for at most {most}")
+    return replace(built, **asked)

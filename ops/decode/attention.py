@@ -1,0 +1,184 @@
+"""Grouped-query attention over a paged cache.
+
+A *chunk* is one token's query and a run of its pages. A token with several chunks is *split*: its chunks are
+neighbours, come before all others, and leave partial results for `MergeChunks`.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import cutlass
+import torch
+from cutlass import Float32, Int32, cute
+
+from etc_cute.device import WARP_SIZE, Box, Stage, Stages, Task, Tile, divide, load_vector, store_vector
+from etc_cute.ops.checks import block_of, expect, expect_fixed, expect_grid
+from etc_cute.ops.decode.flash import BOX_BYTES, BOX_COLUMNS, MAX_HEADS, NO_SCORE, PAGE, WARPS, Flash, exp2
+from etc_cute.ops.decode.qkv import HEAD_SIZES
+from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
+
+# Floats between the heads' rows in shared memory, so that a warp's stores miss no bank.
+PADDING = 4
+
+
+def heads_per_task(group: int) -> int:
+    """``group`` query heads share a head of the cache."""
+    return max(heads for heads in range(1, MAX_HEADS + 1) if group % heads == 0)
+
+
+class _HeadBlocks(Tile):
+    """A task's second coordinate is a block of ``heads`` query heads."""
+
+    def __init__(self, heads: int) -> None:
+        self.heads = heads
+
+    def blocks(self, partial: Any) -> int:
+        return partial.shape[1] // self.heads
+
+    def check_results(self, out: Any, partial: Any, levels: Any) -> None:
+        expect(partial, (None, None, None), torch.float32)
+        heads, size = expect_fixed(partial, 1, self.heads), partial.shape[2]
+        if size not in HEAD_SIZES or not 1 <= self.heads <= MAX_HEADS:
+            raise ValueError(f"a task takes 1 to {MAX_HEADS} heads whose size is one of {HEAD_SIZES}")
+        expect(levels, partial.shape[:2], torch.float32)
+        expect(out, (None, heads * size), OPERAND_DTYPES)
+
+    def columns_of(self, coord: tuple[Any, ...], partial: Any) -> slice:
+        return block_of(coord[1], self.heads * partial.shape[2])
+
+    def own_output(self, task: Task, partial: cute.Tensor) -> tuple[Int32, Int32]:
+        """The head in the block, and the first of the VECTOR columns, that this thread stores."""
+        return divide(task.thread * VECTOR, partial.shape[2])
+
+
+class Attention(_HeadBlocks):
+    """Takes ``(q, cache, rows, keys, pages, out, partial, levels)`` on the grid ``(chunks, blocks)``.
+
+    Chunk ``c`` joins ``q[rows[c]]`` with the first ``keys[c]`` keys of ``pages[c]``. The first ``len(partial)``
+    chunks go to ``partial [chunk, head, size]``, with the log2 of their softmax's denominator in ``levels``.
+    """
+
+    shared_bytes = 4 * WARPS * MAX_HEADS * (max(HEAD_SIZES) + PADDING + 2)
+
+    def check(self, grid: tuple[Any, ...], q: Any, cache: Any, rows: Any, keys: Any, pages: Any, *results: Any) -> None:
+        self.check_results(*results)
+        out, partial, _ = results
+        expect(q, out.shape, out.dtype)
+        expect(cache, (None, None, 2, PAGE, partial.shape[2]), out.dtype)
+        expect_fixed(partial, 1, cache.shape[1] * self.heads)
+        expect(pages, (None, None), torch.int32)
+        if expect_fixed(pages, 1) > WARP_SIZE:
+            raise ValueError(f"{pages}: a chunk has at most {WARP_SIZE} pages")
+        for each in (rows, keys):
+            expect(each, pages.shape[:1], torch.int32)
+        expect_grid(grid, (pages.shape[0], self.blocks(partial)))
+
+    def boxes(self, q: Any, cache: Any, *rest: Any) -> dict[str, Box]:
+        return {"page": Box(cache, (1, 1, 2, PAGE, BOX_COLUMNS))}
+
+    def reads(self, coord: tuple[Any, ...], q: Any, cache: Any, *rest: Any) -> list[Any]:
+        return [q, cache]
+
+    def writes(self, coord: tuple[Any, ...], *args: Any) -> list[Any]:
+        out, partial, levels = args[-3:]
+        heads = block_of(coord[1], self.heads)
+        return [out[:, self.columns_of(coord, partial)], partial[:, heads], levels[:, heads]]
+
+    def stages(self, task: Task, q: Any, cache: cute.Tensor, rows: Any, keys: cute.Tensor, *rest: Any) -> Stages:
+        return Stages(_page_count(task, keys), cache.shape[4] // BOX_COLUMNS * BOX_BYTES)
+
+    def _kv_head(self, task: Task, q: cute.Tensor, cache: cute.Tensor) -> Int32:
+        return divide(task.coord[1], q.shape[1] // (cache.shape[1] * cache.shape[4] * self.heads))[0]
+
+    @cute.jit
+    def load_weights(self, task: Task, stage: Stage, q: Any, cache: Any, rows: Any, keys: Any, *rest: Any) -> None:
+        """The cache may yet be written, so it goes only as far as L2: ahead of the next GEMM's weights."""
+        if stage.index == 0:
+            page = _own_page(task, rest[0])
+            if task.lane < _page_count(task, keys):
+                for column in cutlass.range_constexpr(0, cache.shape[4], BOX_COLUMNS):
+                    task.maps["page"].prefetch((page, self._kv_head(task, q, cache), 0, 0, column))
+
+    def prepare_load(self, task: Task, q: Any, cache: Any, rows: Any, keys: Any, pages: Any, *rest: Any) -> Int32:
+        return _own_page(task, pages)
+
+    def load(self, task: Task, stage: Stage, own_page: Int32, q: cute.Tensor, cache: cute.Tensor, *rest: Any) -> None:
+        page = cute.arch.shuffle_sync(own_page, stage.index)
+        coord = (page, self._kv_head(task, q, cache), 0, 0, task.lane * BOX_COLUMNS)
+        stage.load(task.maps["page"], coord, task.lane * BOX_BYTES, lanes=cache.shape[4] // BOX_COLUMNS)
+
+    @cute.jit
+    def compute(self, task: Task, q: Any, cache: Any, rows: Any, keys: Any, pages: Any, *results: Any) -> None:
+        out, partial, levels = results
+        chunk, first_head, size = task.coord[0], task.coord[1] * self.heads, cache.shape[4]
+        row, count = rows[chunk], keys[chunk]
+        flash = Flash.make(task, q, row, first_head, self.heads, size)
+        for first in cutlass.range(0, count, PAGE, unroll=1):
+            flash.add_page(task.next_stage().address, count - first)
+
+        sOutputs = task.shared(Float32, (WARPS, MAX_HEADS, size + PADDING))
+        sLargest, sTotals = task.shared(Float32, (WARPS, MAX_HEADS)), task.shared(Float32, (WARPS, MAX_HEADS))
+        flash.share(sOutputs, sLargest, sTotals)
+        task.sync()
+        head, column = self.own_output(task, partial)
+        if head < self.heads:
+            result, level = _merge_warps(sOutputs, sLargest, sTotals, head, column)
+            if chunk < partial.shape[0]:
+                store_vector(partial, (chunk, first_head + head, column), result)
+                if column == 0:
+                    levels[chunk, first_head + head] = level
+            else:
+                store_vector(out, (row, (first_head + head) * size + column), result)
+
+
+def _page_count(task: Task, keys: cute.Tensor) -> Int32:
+    return divide(keys[task.coord[0]] + (PAGE - 1), PAGE)[0]
+
+
+def _own_page(task: Task, pages: cute.Tensor) -> Int32:
+    return pages[task.coord[0], cutlass.min(task.lane, pages.shape[1] - 1)]
+
+
+def _merge_warps(sOutputs: Any, sLargest: Any, sTotals: Any, head: Int32, column: Int32) -> tuple[Any, Float32]:
+    each = [sLargest[warp, head] for warp in range(WARPS)]
+    largest = functools.reduce(cute.arch.fmax, each)
+    result, total = cute.full(VECTOR, 0.0, Float32), Float32(0)
+    for warp, own in enumerate(each):
+        factor = exp2(own - largest)
+        result += load_vector(sOutputs, (warp, head, column), VECTOR) * factor
+        total += sTotals[warp, head] * factor
+    return result * cute.arch.rcp_approx(total), largest + cute.math.log2(total, fastmath=True)
+
+
+class MergeChunks(_HeadBlocks):
+    """Takes ``(rows, spans, out, partial, levels)``. ``spans [split token, 2]`` has its first chunk, and their end."""
+
+    def check(self, grid: tuple[Any, ...], rows: Any, spans: Any, out: Any, partial: Any, levels: Any) -> None:
+        self.check_results(out, partial, levels)
+        expect(rows, (None,), torch.int32)
+        expect(spans, (None, 2), torch.int32)
+        expect_grid(grid, (spans.shape[0], self.blocks(partial)))
+
+    def reads(self, coord: tuple[Any, ...], rows: Any, spans: Any, out: Any, partial: Any, levels: Any) -> list[Any]:
+        heads = block_of(coord[1], self.heads)
+        return [partial[:, heads], levels[:, heads]]
+
+    def writes(self, coord: tuple[Any, ...], rows: Any, spans: Any, out: Any, partial: Any, levels: Any) -> list[Any]:
+        return [out[:, self.columns_of(coord, partial)]]
+
+    @cute.jit
+    def compute(self, task: Task, rows: Any, spans: Any, out: Any, partial: Any, levels: Any) -> None:
+        first, stop = spans[task.coord[0], 0], spans[task.coord[0], 1]
+        own_head, column = self.own_output(task, partial)
+        if own_head < self.heads:
+            head, row = task.coord[1] * self.heads + own_head, rows[first]
+            result, total, largest = cute.full(VECTOR, 0.0, Float32), Float32(0), Float32(NO_SCORE)
+            for chunk in cutlass.range(first, stop, unroll=4):
+                level = levels[chunk, head]
+                raised = cute.arch.fmax(largest, level)
+                old, new = exp2(largest - raised), exp2(level - raised)
+                result = result * old + load_vector(partial, (chunk, head, column), VECTOR) * new
+                total, largest = total * old + new, raised
+            store_vector(out, (row, head * partial.shape[2] + column), result * cute.arch.rcp_approx(total))

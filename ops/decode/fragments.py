@@ -1,0 +1,45 @@
+"""A warp's own tensor-core instructions, on registers of two 16-bit elements.
+
+Of an 8×8 matrix, lane ``4g + t`` holds row ``g``, columns ``2t`` and ``2t + 1``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import cutlass
+from cutlass import Float32, Int32, cute
+
+
+def _group(kind: str, first: int, count: int) -> str:
+    return "{" + ", ".join(f"{{${kind}{number}}}" for number in range(first, first + count)) + "}"
+
+
+def _type_name(dtype: Any) -> str:
+    return "bf16" if dtype is cutlass.BFloat16 else "f16"
+
+
+def load_matrices(address: Int32, transposed: bool = False) -> Sequence[Int32]:
+    """Four 8×8 matrices from shared memory. Each lane gives the address of one row."""
+    shape = "m8n8.x4.trans" if transposed else "m8n8.x4"
+    text = f"ldmatrix.sync.aligned.{shape}.shared.b16 {_group('w', 0, 4)}, [{{$r0}}];"
+    return cute.arch.inline_ptx(text, write_only_types=[Int32] * 4, read_only_args=[address])
+
+
+def transpose(matrix: Int32) -> Int32:
+    text = "movmatrix.sync.aligned.m8n8.trans.b16 {$w0}, {$r0};"
+    return cute.arch.inline_ptx(text, write_only_types=[Int32], read_only_args=[matrix])
+
+
+def pack(low: Float32, high: Float32, dtype: Any) -> Int32:
+    text = f"cvt.rn.{_type_name(dtype)}x2.f32 {{$w0}}, {{$r0}}, {{$r1}};"
+    return cute.arch.inline_ptx(text, write_only_types=[Int32], read_only_args=[high, low], has_side_effects=False)
+
+
+def multiply_add(a: Sequence[Int32], b: Sequence[Int32], c: Sequence[Float32], dtype: Any) -> Sequence[Float32]:
+    """``A[16, 16] @ B[8, 16].T + C[16, 8]``. A's four matrices go down first; C has rows ``g`` and ``g + 8``."""
+    name = _type_name(dtype)
+    operands = ", ".join((_group("w", 0, 4), _group("r", 0, 4), _group("r", 4, 2), _group("r", 6, 4)))
+    text = f"mma.sync.aligned.m16n8k16.row.col.f32.{name}.{name}.f32 {operands};"
+    return cute.arch.inline_ptx(text, write_only_types=[Float32] * 4, read_only_args=[*a, *b, *c])

@@ -1,0 +1,145 @@
+"""The residual stream. Each tile takes it one step on, and leaves its RMSNorm for the GEMM that follows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cutlass
+import torch
+from cutlass import Float32, Int32, cute
+
+from etc_cute.device import WARP_SIZE, Box, Stage, Stages, Task, Tile, load_vector, select, store_vector
+from etc_cute.ops.checks import block_of, expect, expect_fixed, expect_grid
+from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
+
+# A task keeps its row in registers.
+MAX_HIDDEN = 16384
+BOX_COLUMNS = WARP_SIZE * VECTOR
+PASS_COLUMNS = Task.threads * VECTOR
+WARPS = Task.threads // WARP_SIZE
+
+
+class _ResidualNorm(Tile):
+    """A task for each token, with the arguments ``(gain, normed, residual, *source)``; ``residual`` is fp32."""
+
+    shared_bytes = 4 * WARPS
+
+    def __init__(self, eps: float) -> None:
+        self.eps = float(eps)
+
+    def check_source(self, normed: Any, *source: Any) -> None:
+        raise NotImplementedError
+
+    def source_regions(self, token: Any, *source: Any) -> list[Any]:
+        raise NotImplementedError
+
+    def value(self, token: Int32, column: Int32, *source: Any) -> cute.TensorSSA:
+        """VECTOR elements of the new residual, in fp32."""
+        raise NotImplementedError
+
+    def check(self, grid: tuple[Any, ...], gain: Any, normed: Any, residual: Any, *source: Any) -> None:
+        expect(normed, (None, None), OPERAND_DTYPES)
+        expect(gain, (expect_fixed(normed, 1, VECTOR),), normed.dtype)
+        expect(residual, normed.shape, torch.float32)
+        if gain.shape[0] > MAX_HIDDEN:
+            raise ValueError(f"{normed} is wider than {MAX_HIDDEN}")
+        expect_grid(grid, normed.shape[:1])
+        self.check_source(normed, *source)
+
+    def reads(self, coord: tuple[Any, ...], gain: Any, normed: Any, residual: Any, *source: Any) -> list[Any]:
+        return [gain, *self.source_regions(coord[0], *source)]
+
+    def writes(self, coord: tuple[Any, ...], gain: Any, normed: Any, residual: Any, *source: Any) -> list[Any]:
+        return [normed[coord[0]], residual[coord[0]]]
+
+    def boxes(self, gain: Any, *rest: Any) -> dict[str, Box]:
+        # As a weight it is asked for early. A load in `compute` would queue behind the next GEMM's prefetch.
+        return {"gain": Box(gain, (BOX_COLUMNS,), swizzle=0, weight=True)}
+
+    def stages(self, task: Task, gain: cute.Tensor, *rest: Any) -> Stages:
+        return Stages(1, -(-gain.shape[0] // PASS_COLUMNS) * WARPS * task.maps["gain"].bytes)
+
+    def load_weights(self, task: Task, stage: Stage, gain: cute.Tensor, *rest: Any) -> None:
+        source, boxes = task.maps["gain"], -(-gain.shape[0] // BOX_COLUMNS)
+        for first in range(0, boxes, WARP_SIZE):
+            box = first + task.lane
+            stage.load(source, (box * BOX_COLUMNS,), box * source.bytes, lanes=min(boxes - first, WARP_SIZE))
+
+    def compute(self, task: Task, gain: cute.Tensor, normed: cute.Tensor, residual: cute.Tensor, *source: Any) -> None:
+        token, hidden = task.coord[0], gain.shape[0]
+        columns = [first + task.thread * VECTOR for first in range(0, hidden, PASS_COLUMNS)]
+        # Threads past the end repeat the last columns, so that all loads can be issued together.
+        values = [self.value(token, cutlass.min(column, hidden - VECTOR), *source) for column in columns]
+        squares = sum(
+            select(column < hidden, (value * value).reduce(cute.ReductionOp.ADD, 0.0, 0), 0.0, Float32)
+            for column, value in zip(columns, values, strict=True)
+        )
+        scale = cute.math.rsqrt(_sum_over_task(task, squares) * (1 / hidden) + self.eps, fastmath=True)
+        sGain = task.next_stage().tensor(gain.element_type, (hidden,))
+        for column, value in zip(columns, values, strict=True):
+            _store(value, scale, sGain, token, column, normed, residual)
+
+
+@cute.jit
+def _sum_over_task(task: Task, value: Float32) -> Float32:
+    sSums, total = task.shared(Float32, WARPS), cute.arch.warp_reduction_sum(value)
+    if task.lane == 0:
+        sSums[task.warp] = total
+    task.sync()
+    return load_vector(sSums, 0, WARPS).reduce(cute.ReductionOp.ADD, 0.0, 0)
+
+
+@cute.jit
+def _store(value: Any, scale: Float32, sGain: Any, token: Int32, column: Int32, normed: Any, residual: Any) -> None:
+    if column < normed.shape[1]:
+        store_vector(normed, (token, column), value * scale * load_vector(sGain, column, VECTOR).to(Float32))
+        store_vector(residual, (token, column), value)
+
+
+class EmbedNorm(_ResidualNorm):
+    """Starts the stream from ``(ids, embedding)``. Every id must be a row of the embedding."""
+
+    def check_source(self, normed: Any, ids: Any, embedding: Any) -> None:
+        expect(ids, normed.shape[:1], torch.int32)
+        expect(embedding, (None, normed.shape[1]), normed.dtype)
+
+    def source_regions(self, token: Any, ids: Any, embedding: Any) -> list[Any]:
+        return [ids[token]]
+
+    def value(self, token: Int32, column: Int32, ids: Any, embedding: Any) -> cute.TensorSSA:
+        return load_vector(embedding, (ids[token], column), VECTOR).to(Float32)
+
+
+class AddNorm(_ResidualNorm):
+    """Adds the splits of a `SplitKGemm`, in order: ``(previous, partial)``."""
+
+    def check_source(self, normed: Any, previous: Any, partial: Any) -> None:
+        expect(previous, normed.shape, torch.float32)
+        expect(partial, (expect_fixed(partial, 0), *normed.shape), torch.float32)
+
+    def source_regions(self, token: Any, previous: Any, partial: Any) -> list[Any]:
+        return [previous[token], partial[:, token]]
+
+    def value(self, token: Int32, column: Int32, previous: Any, partial: Any) -> cute.TensorSSA:
+        splits = (load_vector(partial, (split, token, column), VECTOR) for split in range(partial.shape[0]))
+        return sum(splits, load_vector(previous, (token, column), VECTOR))
+
+
+class CombineNorm(_ResidualNorm):
+    """Adds each token's experts, in the order of their ranks: ``(previous, results, weights)``."""
+
+    def check_source(self, normed: Any, previous: Any, results: Any, weights: Any) -> None:
+        expect(previous, normed.shape, torch.float32)
+        expect(weights, (normed.shape[0], None), torch.float32)
+        expect(results, (normed.shape[0] * expect_fixed(weights, 1), normed.shape[1]), normed.dtype)
+
+    def source_regions(self, token: Any, previous: Any, results: Any, weights: Any) -> list[Any]:
+        return [previous[token], results[block_of(token, weights.shape[1])], weights[token]]
+
+    def value(self, token: Int32, column: Int32, previous: Any, results: Any, weights: Any) -> cute.TensorSSA:
+        top_k = weights.shape[1]
+        experts = (
+            load_vector(results, (token * top_k + rank, column), VECTOR).to(Float32) * weights[token, rank]
+            for rank in range(top_k)
+        )
+        return sum(experts, load_vector(previous, (token, column), VECTOR))
