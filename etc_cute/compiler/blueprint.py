@@ -80,7 +80,7 @@ def make_blueprint(graph: Graph, scheduler: Scheduler, trace: int) -> Blueprint:
     rows_end = shared.rows_offset + len(shared.rows) * shared.row_words * 8
     tables, _ = _pack({name: len(table) for name, table in plan.tables.items()}, rows_end)
     state, state_bytes = _pack(plan.state, memory.state_bytes)
-    layout = _lay_out(program, scheduler)
+    layout = _lay_out(program, shared, scheduler)
     return Blueprint(program, memory, shared, layout, scheduler, plan, tables, state, state_bytes, trace)
 
 
@@ -101,14 +101,16 @@ def _pack(words: Mapping[str, int], start: int) -> tuple[dict[str, Region], int]
     return regions, end
 
 
-def _lay_out(program: Program, scheduler: Scheduler) -> SharedLayout:
+def _lay_out(program: Program, shared: Shared, scheduler: Scheduler) -> SharedLayout:
     if not 1 <= scheduler.lookahead <= MAX_LOOKAHEAD:
         raise CompileError(f"a scheduler's lookahead is from 1 to {MAX_LOOKAHEAD}, not {scheduler.lookahead}")
     calls = [step.call for step in program.steps]
     scratch, call = max(((getattr(call.tile, "shared_bytes", 0), call) for call in calls), key=lambda pair: pair[0])
-    if CONTROL_BYTES + scratch > SHARED_CAPACITY:
+    row_bytes = 8 * shared.row_words if len(shared.bodies) < len(shared.rows) else 0
+    own = CONTROL_BYTES + (scheduler.lookahead + 1) * row_bytes
+    if own + scratch > SHARED_CAPACITY:
         raise CompileError(
-            f"{call}: shared memory: {scratch} bytes for the tile + {CONTROL_BYTES} for barriers = "
-            f"{scratch + CONTROL_BYTES}, but a CTA has {SHARED_CAPACITY}"
+            f"{call}: shared memory: {scratch} bytes for the tile + {own} for barriers = "
+            f"{scratch + own}, but a CTA has {SHARED_CAPACITY}"
         )
-    return lay_out_shared(scheduler.lookahead, scratch, any(loads(call.tile) for call in calls))
+    return lay_out_shared(scheduler.lookahead, scratch, any(loads(call.tile) for call in calls), row_bytes)

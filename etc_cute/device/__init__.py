@@ -5,7 +5,7 @@ from etc_cute.device.accumulator import Accumulator
 from etc_cute.device.scheduler import CallInfo, Outline, Plan, Scheduler, Submitted, TaskSet, Worker
 from etc_cute.device.stages import Stage, Stages
 from etc_cute.device.tile import Task, Tile
-from etc_cute.device.values import divide, load_vector, mark, select, store_vector, warp_prefix_sum
+from etc_cute.device.values import divide, load_vector, mark, prefetch_vector, select, store_vector, warp_prefix_sum
 from etc_cute.graph.function import Box
 
 __all__ = [
@@ -26,6 +26,7 @@ __all__ = [
     "divide",
     "load_vector",
     "mark",
+    "prefetch_vector",
     "select",
     "store_vector",
     "warp_prefix_sum",

@@ -36,8 +36,8 @@ class SharedLayout:
         return self.regions[name]
 
 
-def lay_out_shared(lookahead: int, scratch_bytes: int, has_stages: bool) -> SharedLayout:
-    """Barriers and the task ring; the compute warps' scratch; and all the rest for stages."""
+def lay_out_shared(lookahead: int, scratch_bytes: int, has_stages: bool, row_bytes: int = 0) -> SharedLayout:
+    """Barriers and the task ring; the compute warps' scratch; copies of the table's rows; and all the rest for stages."""
     control = {
         "task ring": lookahead * TASK_WORDS * 4,
         "task posted": lookahead * BARRIER_BYTES,
@@ -58,6 +58,9 @@ def lay_out_shared(lookahead: int, scratch_bytes: int, has_stages: bool) -> Shar
     assert offset <= CONTROL_BYTES
     regions["scratch"] = Region(CONTROL_BYTES, scratch_bytes)
     end = CONTROL_BYTES + scratch_bytes
+    if row_bytes:
+        regions["task rows"] = Region(-(-end // 8) * 8, (lookahead + 1) * row_bytes)
+        end = regions["task rows"].offset + regions["task rows"].bytes
     if has_stages:
         start = -(-end // STAGE_ALIGNMENT) * STAGE_ALIGNMENT
         regions["stages"] = Region(start, SHARED_CAPACITY - start)

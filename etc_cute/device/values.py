@@ -14,6 +14,7 @@ from cutlass.experimental import primitives
 from etc_cute.abi import WARP_SIZE
 
 VECTOR_BYTES = 16
+LINE_BYTES = 128
 
 DSL_TYPES = {
     torch.bfloat16: cutlass.BFloat16,
@@ -99,6 +100,17 @@ def load_vector(tensor: cute.Tensor, coord: Any, count: int) -> cute.TensorSSA:
 def store_vector(tensor: cute.Tensor, coord: Any, values: cute.TensorSSA) -> None:
     """The reverse of ``load_vector``; converts to the tensor's type."""
     _vector_at(tensor, coord, cute.size(values.shape)).store(values.to(tensor.element_type))
+
+
+def prefetch_line(address: Int64) -> None:
+    cute.arch.inline_ptx("prefetch.global.L2 [{$r0}];", read_only_args=[Int64(address)])
+
+
+def prefetch_vector(tensor: cute.Tensor, coord: Any, count: int) -> None:
+    """Starts ``count`` elements from ``coord`` on into L2, where a later load need not queue behind the weights."""
+    first = (tensor.iterator + cute.crd2idx(coord, tensor.layout)).toint()
+    for offset in range(0, count * tensor.element_type.width // 8, LINE_BYTES):
+        prefetch_line(first + offset)
 
 
 def elected() -> cutlass.Boolean:

@@ -9,9 +9,9 @@ import cutlass
 import torch
 from cutlass import Float32, Int32, cute
 
-from etc_cute.device import Task, divide, load_vector, select, store_vector
+from etc_cute.device import Task, divide, load_vector, prefetch_vector, select, store_vector
 from etc_cute.ops.checks import expect, expect_fixed
-from etc_cute.ops.decode.lanes import Team, prefetch
+from etc_cute.ops.decode.lanes import Team
 from etc_cute.ops.gemm import DenseMainloop
 from etc_cute.ops.mainloop import BLOCK_FEATURES, MAX_ROWS, VECTOR
 
@@ -54,10 +54,10 @@ class QkvGemm(DenseMainloop):
     def output_row(self, task: Task, row: Int32, *args: Any) -> Int32:
         positions, slots, rotations, *gains = args[4:]
         token = super().output_row(task, row)
-        prefetch(rotations, (positions[token], 0, 0), 2 * rotations.shape[2])
-        prefetch(slots, token, 1)
+        prefetch_vector(rotations, (positions[token], 0, 0), 2 * rotations.shape[2])
+        prefetch_vector(slots, token, 1)
         for each in gains:
-            prefetch(each, (0, 0), 2 * each.shape[1])
+            prefetch_vector(each, (0, 0), 2 * each.shape[1])
         return token
 
     @cute.jit

@@ -30,10 +30,10 @@ class BoundTile:
     args: tuple[Any, ...]
 
     @staticmethod
-    def make(launch: Launch, warp: Warp, header: Header, number: int) -> BoundTile:
+    def make(launch: Launch, warp: Warp, header: Header, number: int, row: cute.Tensor | None) -> BoundTile:
         blueprint = launch.blueprint
         body = blueprint.shared.bodies[number]
-        frame = launch.frame(header.call, blueprint.shared.steps_of_body(number), warp.lane)
+        frame = launch.frame(header.call, blueprint.shared.steps_of_body(number), warp.lane, row)
         coord = header.coord[: body.rank]
         warp.watchdog.begin(header.call, coord)
         maps = {operand.name: frame.tensor_map(operand) for operand in body.maps}

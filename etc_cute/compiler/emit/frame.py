@@ -41,16 +41,16 @@ class Launch:
         rows = self.blueprint.shared.rows
         if all(row[0] == step for step, row in enumerate(rows)):
             return Int32(call)
-        return Int32(self.read_table(call, 0))
+        return Int32(self.table_row(call)[0])
 
-    def read_table(self, call: Int32, column: int) -> Int64:
+    def table_row(self, call: Int32 | int) -> cute.Tensor:
         shared = self.blueprint.shared
-        offset = shared.rows_offset + (call * shared.row_words + column) * 8
+        offset = shared.rows_offset + call * (shared.row_words * 8)
         pointer = global_pointer(Int64, self.bases[Base.TABLE] + Int64(offset))
-        return cute.make_tensor(pointer, cute.make_layout(1))[0]
+        return cute.make_tensor(pointer, cute.make_layout(shared.row_words))
 
-    def frame(self, call: Int32, steps: Sequence[int], lane: Int32) -> Frame:
-        return Frame(self, call, steps, lane, self.dims)
+    def frame(self, call: Int32, steps: Sequence[int], lane: Int32, row: cute.Tensor | None = None) -> Frame:
+        return Frame(self, call, steps, lane, self.dims, row)
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,8 @@ class Frame:
     steps: Sequence[int]
     lane: Int32
     values: Mapping[Any, Any]
+    # A copy of the call's row in shared memory, where there is one.
+    row: cute.Tensor | None
 
     def bind(self, values: Mapping[Any, Any]) -> Frame:
         return replace(self, values={**self.values, **values})
@@ -69,26 +71,32 @@ class Frame:
     def _cells(self, column: int) -> list[int]:
         return sorted({self.launch.blueprint.shared.rows[step][column] for step in self.steps})
 
+    def _read(self, column: int) -> Int64:
+        return (self.launch.table_row(self.call) if self.row is None else self.row)[column]
+
+    def bases_of(self, column: int) -> set[int]:
+        return {cell >> BASE_SHIFT for cell in self._cells(column)}
+
     def number(self, column: int) -> Int32:
         cells = self._cells(column)
-        return Int32(cells[0] if len(cells) == 1 else self.launch.read_table(self.call, column))
+        return Int32(cells[0] if len(cells) == 1 else self._read(column))
 
     def address(self, column: int) -> Int64:
         cells, offset_mask = self._cells(column), (1 << BASE_SHIFT) - 1
-        first, *others = sorted({cell >> BASE_SHIFT for cell in cells})
+        first, *others = sorted(self.bases_of(column))
         base = self.launch.bases[first]
         if len(cells) == 1 and first != Base.ABSOLUTE:
             return base + (cells[0] & offset_mask)
-        cell = self.launch.read_table(self.call, column)
+        cell = self._read(column)
         for other in others:
             base = select(cell >> BASE_SHIFT == other, self.launch.bases[other], base, Int64)
         return base + (cell & offset_mask)
 
     def is_in_table(self, operand: MapOperand) -> cutlass.Boolean | bool:
-        bases = {cell >> BASE_SHIFT for cell in self._cells(operand.column)}
+        bases = self.bases_of(operand.column)
         if len(bases) == 1 or Base.TABLE not in bases:
             return Base.TABLE in bases
-        return self.launch.read_table(self.call, operand.column) >> BASE_SHIFT == int(Base.TABLE)
+        return self._read(operand.column) >> BASE_SHIFT == int(Base.TABLE)
 
     def tensor_map(self, operand: MapOperand) -> TensorMap:
         return TensorMap(operand.name, self.address(operand.column), operand.box, operand.bytes, operand.weight)

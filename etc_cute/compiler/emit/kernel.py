@@ -20,7 +20,7 @@ from etc_cute.device.layout import STAGE_ALIGNMENT
 from etc_cute.device.ring import Ring
 from etc_cute.device.stages import StageCursor
 from etc_cute.device.stamps import Stamps
-from etc_cute.device.values import VECTOR_BYTES, Variable, global_pointer, select, store_vector, switch
+from etc_cute.device.values import VECTOR_BYTES, Variable, global_pointer, prefetch_line, select, store_vector, switch
 from etc_cute.device.warp import Warp, sync_cta
 from etc_cute.device.watchdog import Watchdog
 
@@ -120,7 +120,7 @@ class Megakernel:
             first = (cute.arch.block_idx()[0] * abi.WARP_SIZE + warp.lane) * WORDS_PER_VECTOR
             step = cute.arch.grid_dim()[0] * abi.WARP_SIZE * WORDS_PER_VECTOR
             for word in cutlass.range(first, words, step, unroll=1):
-                cute.arch.inline_ptx("prefetch.global.L2 [{$r0}];", read_only_args=[current + Int64(word) * 4])
+                prefetch_line(current + Int64(word) * 4)
                 store_vector(state, word, cute.full(WORDS_PER_VECTOR, 0, Int32))
 
     def _run_roles(self, launch: Launch, warp: Warp) -> None:

@@ -15,6 +15,7 @@ from etc_cute.compiler.emit.bodies import BoundTile, run_compute, run_mmas
 from etc_cute.compiler.emit.edges import emit_notifies
 from etc_cute.compiler.emit.frame import Frame, Launch
 from etc_cute.compiler.emit.loads import run_loads, share_loads
+from etc_cute.compiler.emit.rows import RowCopies, warm_state
 from etc_cute.compiler.emit.wirings import at_task, switch_wiring
 from etc_cute.compiler.emit.worker import KernelWorker
 from etc_cute.compiler.share import Wiring
@@ -43,7 +44,7 @@ def _dispatch(
     header = ring.header()
 
     def case(number: int) -> None:
-        run(BoundTile.make(launch, ring.warp, header, number), *state)
+        run(BoundTile.make(launch, ring.warp, header, number, RowCopies(launch, ring).of_task), *state)
 
     bodies = enumerate(launch.blueprint.shared.bodies)
     switch(header.body, [(number, partial(case, number)) for number, body in bodies if takes_part(body.tile)])
@@ -118,6 +119,7 @@ def compute_role(launch: Launch, warp: Warp) -> None:
 
 def _notify(ring: Ring, header: Header, frame: Frame, wiring: Wiring) -> None:
     ring.warp.watchdog.begin(header.call, header.coord[: len(wiring.grid.coords)])
+    warm_state(frame, (edge.event for edge in wiring.links.notifies))
     ring.wait_done()
     emit_notifies(at_task(frame, wiring, header.coord), wiring.links)
 
@@ -129,7 +131,14 @@ def notifier_role(launch: Launch, warp: Warp) -> None:
     worker = KernelWorker.make(launch, ring, schedules=False)
     while ring.wait_ready():
         header = ring.header()
-        switch_wiring(launch, warp.lane, header.call, header.wiring, partial(_notify, ring, header))
+        switch_wiring(
+            launch,
+            warp.lane,
+            header.call,
+            header.wiring,
+            partial(_notify, ring, header),
+            row=RowCopies(launch, ring).of_task,
+        )
         ring.release()
         _call_scheduler(launch, "finished", worker, Submitted(header.call, header.index, header.wiring, header.coord))
     sync_cta()

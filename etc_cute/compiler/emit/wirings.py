@@ -15,13 +15,15 @@ from etc_cute.device.values import Variable, switch
 Case = Callable[[Frame, Wiring], Any]
 
 
-def switch_wiring(launch: Launch, lane: Int32, call: Int32, wiring: Int32, case: Case, results: int = 0) -> list[Int32]:
+def switch_wiring(
+    launch: Launch, lane: Int32, call: Int32, wiring: Int32, case: Case, results: int = 0, row: Any = None
+) -> list[Int32]:
     """Runs ``case`` in the code of ``wiring``. It returns ``results`` values, or None for zeros."""
     shared = launch.blueprint.shared
     variables = [Variable.make() for _ in range(results)]
 
     def run(number: int) -> None:
-        values = case(launch.frame(call, shared.steps_of_wiring(number), lane), shared.wirings[number])
+        values = case(launch.frame(call, shared.steps_of_wiring(number), lane, row), shared.wirings[number])
         for variable, value in zip(variables, values or (), strict=False):
             variable.set(value)
 

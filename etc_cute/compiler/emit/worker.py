@@ -13,6 +13,7 @@ from etc_cute.abi import MAX_COORDS, NO_CALL, Stall
 from etc_cute.compiler.emit import groups
 from etc_cute.compiler.emit.edges import emit_waits
 from etc_cute.compiler.emit.frame import Frame, Launch
+from etc_cute.compiler.emit.rows import RowCopies, warm_state
 from etc_cute.compiler.emit.segments import Segments, segments_per_lane
 from etc_cute.compiler.emit.wirings import Case, at_task, switch_wiring
 from etc_cute.compiler.share import Base, MapOperand, Wiring
@@ -80,10 +81,16 @@ class KernelWorker(Worker):
         region = _named(self._launch.blueprint.plan_state, name, "state")
         return global_pointer(Int32, self._launch.bases[Base.STATE] + region.offset + Int64(index) * 4)
 
+    @property
+    def _rows(self) -> RowCopies:
+        return RowCopies(self._launch, self._ring)
+
     def _in_entered(self, case: Case, results: int = 0) -> list[Int32]:
         if not self._schedules:
             raise ValueError("finished() runs on the notifier warp, which can neither enter a call nor submit a task")
-        return switch_wiring(self._launch, self.lane, self._call.get(), self._wiring.get(), case, results)
+        return switch_wiring(
+            self._launch, self.lane, self._call.get(), self._wiring.get(), case, results, self._rows.of_entered
+        )
 
     def _in_task(self, task: Submitted, case: Case, results: int) -> list[Int32]:
         return switch_wiring(self._launch, self.lane, task.call, task._wiring, case, results)
@@ -106,13 +113,15 @@ class KernelWorker(Worker):
     def enter(self, call: Int32 | int) -> Int32:
         if self._call.get() != call:
             self._call.set(call)
-            self._wiring.set(self._launch.wiring_of(self._call.get()))
+            self._wiring.set(self._rows.enter(self._call.get()))
             self._ring.warp.watchdog.begin(call)
             self._tasks.set(self._in_entered(self._enter, 1)[0])
         return self._tasks.get()
 
     def _enter(self, frame: Frame, wiring: Wiring) -> list[Int32]:
-        for operand in self._launch.blueprint.shared.bodies[wiring.body].maps:
+        body = self._launch.blueprint.shared.bodies[wiring.body]
+        warm_state(frame, (*body.args, *(edge.event for edge in wiring.links.notifies)))
+        for operand in body.maps:
             self._prepare_map(frame, operand)
         emit_waits(frame, self._between_tasks, wiring.links.setup)
         leading = self._segments.read(frame, wiring.grid.ragged) if wiring.grid.ragged else 1
@@ -132,6 +141,7 @@ class KernelWorker(Worker):
 
     def submit(self, task: Int32, barrier: tuple[cute.Pointer, Int32] | None = None) -> Submitted:
         self._ring.wait_free()
+        self._rows.post()
         cancelling = self._giving_up_by(partial(self._ring.make_ready, False))
 
         def post_and_wait(frame: Frame, wiring: Wiring) -> tuple[Int32, ...]:
