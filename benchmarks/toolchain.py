@@ -27,6 +27,7 @@ def main() -> None:
     parser.add_argument("--tokens", type=int, nargs="+", default=[1, 8, 128, 1024], help="token counts to simulate")
     parser.add_argument("--checked", type=int, nargs="*", default=[8], help="token counts to simulate with the checker")
     args = parser.parse_args()
+    os.environ["ETC_CUTE_CACHE"] = "off"
     generator = torch.Generator().manual_seed(0)
     weights = random_weights(2048, 768, 128, torch.bfloat16, generator)
     print(f"Measured on this host, {os.cpu_count()} cores")

@@ -1,5 +1,6 @@
 """Every kernel test takes the `device` fixture: the simulator always, and the GPU too where there is one."""
 
+import os
 from dataclasses import dataclass
 
 import pytest
@@ -7,6 +8,9 @@ import torch
 
 import etc_cute as etc
 from etc_cute.runtime.devices import find_device
+
+# Read when the hub's library is imported. No test may reach the network.
+os.environ["HF_HUB_OFFLINE"] = "1"
 
 
 def _has_gpu():
@@ -45,6 +49,13 @@ class Device:
 @pytest.fixture(params=["sim", *(["cuda"] if _has_gpu() else [])], scope="session")
 def device(request):
     return Device(request.param)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_disk_cache(tmp_path_factory):
+    """One for the run, which its workers share, and never the user's."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["ETC_CUTE_CACHE"] = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels")
 
 
 @pytest.fixture(autouse=True)

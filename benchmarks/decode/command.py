@@ -44,7 +44,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--repeats", type=int, default=3, help="GPU only: timed runs for each row")
     add("--scheduler", nargs="+", choices=(*SCHEDULERS, modelled.PLAIN_UNFUSED), default=SCHEDULERS[:1])
     add("--device", choices=("auto", "cuda", "sim"), default="auto")
-    add("--further-layers", type=int, default=2, help="simulator only: layers that a layer's time is the mean of")
+    add("--further-layers", type=int, default=1, help="simulator only: layers that a layer's time is the mean of")
     add("--layer-only", action="store_true", help="simulator only: leave out the LM head, and so the whole step")
     add("--assumed", choices=ENDS, default="typical", help="simulator only: the model's assumed constants")
     add("--workers", type=int, default=2, help="simulator only: processes")

@@ -66,6 +66,10 @@ class Blueprint:
         return WARP_SIZE * (BASIC_WARPS + max(self.loaders - 1, 0))
 
     @property
+    def copies_rows(self) -> bool:
+        return "task rows" in self.layout.regions
+
+    @property
     def has_stages(self) -> bool:
         return "stages" in self.layout.regions
 

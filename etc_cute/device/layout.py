@@ -37,7 +37,7 @@ class SharedLayout:
 
 
 def lay_out_shared(lookahead: int, scratch_bytes: int, has_stages: bool, row_bytes: int = 0) -> SharedLayout:
-    """Barriers and the task ring; the compute warps' scratch; copies of the table's rows; and all the rest for stages."""
+    """Barriers and the task ring; the compute warps' scratch; copies of table rows; and the rest for stages."""
     control = {
         "task ring": lookahead * TASK_WORDS * 4,
         "task posted": lookahead * BARRIER_BYTES,

@@ -99,7 +99,7 @@ class Flash:
             values[head], values[head + 2] = exp2(values[head] - largest), exp2(values[head + 2] - largest)
             self.largest[head] = largest
             self.totals[head] = self.totals[head] * factors[head] + (values[head] + values[head + 2])
-        return [fragments.transpose(fragments.pack(*values[n : n + 2], dtype=self.dtype)) for n in (0, 2)], factors
+        return [fragments.transpose(fragments.pack(values[n], values[n + 1], self.dtype)) for n in (0, 2)], factors
 
     def _accumulate(self, address: Int32, weights: list[Int32], factors: list[Float32], keys: Int32) -> None:
         lane = self.task.lane

@@ -9,9 +9,10 @@ import cutlass
 import torch
 from cutlass import Float32, Int32, cute
 
-from etc_cute.device import Task, divide, load_vector, prefetch_vector, select, store_vector
+from etc_cute.device import WARP_SIZE, Stage, Task, divide, load_vector, prefetch_vector, select, store_vector
 from etc_cute.ops.checks import expect, expect_fixed
 from etc_cute.ops.decode.lanes import Team
+from etc_cute.ops.decode.projection import WARM_BLOCKS
 from etc_cute.ops.gemm import DenseMainloop
 from etc_cute.ops.mainloop import BLOCK_FEATURES, MAX_ROWS, VECTOR
 
@@ -51,14 +52,17 @@ class QkvGemm(DenseMainloop):
         # All heads finish together, so finer regions would only add polls.
         return [q, cache]
 
-    def output_row(self, task: Task, row: Int32, *args: Any) -> Int32:
-        positions, slots, rotations, *gains = args[4:]
-        token = super().output_row(task, row)
-        prefetch_vector(rotations, (positions[token], 0, 0), 2 * rotations.shape[2])
-        prefetch_vector(slots, token, 1)
-        for each in gains:
-            prefetch_vector(each, (0, 0), 2 * each.shape[1])
-        return token
+    def prepare_load(self, task: Task, *args: Any) -> list[tuple[Int32, Int32]]:
+        """This lane's tokens, and their positions."""
+        positions, last = args[4], self.block(task, *args).rows - 1
+        rows = (cutlass.min(first + task.lane, last) for first in range(0, MAX_ROWS, WARP_SIZE))
+        return [(token, positions[token]) for token in (self.output_row(task, row) for row in rows)]
+
+    @cute.jit
+    def load_rows(self, task: Task, stage: Stage, tokens: Any, *args: Any) -> None:
+        DenseMainloop.load_rows(self, task, stage, None, *args)
+        if stage.index == max(self.k_blocks(args[0].shape[1]) - WARM_BLOCKS, 0):
+            _warm(tokens, *args[4:])
 
     @cute.jit
     def store(self, task: Task, values: list[Any], row: Int32, feature: Int32, *args: Any) -> None:
@@ -91,3 +95,12 @@ def _rotate(values: cute.TensorSSA, team: Team, rotations: Any, position: Int32,
     for number in range(VECTOR):
         partner[number] = team.exchange(values[number], team.size // 2)
     return values * cos + partner.load() * sin * select(offset < half, -1.0, 1.0, Float32)
+
+
+def _warm(tokens: list[tuple[Int32, Int32]], positions: Any, slots: Any, rotations: Any, *gains: Any) -> None:
+    for token, position in tokens:
+        prefetch_vector(rotations, (position, 0, 0), 2 * rotations.shape[2])
+        prefetch_vector(positions, token, 1)
+        prefetch_vector(slots, token, 1)
+    for each in gains:
+        prefetch_vector(each, (0, 0), 2 * each.shape[1])

@@ -76,6 +76,9 @@ def loader_role(launch: Launch, warp: Warp) -> None:
             ring.wait_ready()
         _dispatch(launch, ring, loads, run_loads, ring, producer, openings, launch.blueprint)
         running = ring.wait_ready()
+        if cutlass.const_expr(launch.blueprint.copies_rows):  # noqa: SIM102
+            if running:
+                RowCopies(launch, ring).warm_events()
         ring.release()
     producer.drain()
     sync_cta()

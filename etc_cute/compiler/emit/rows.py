@@ -15,7 +15,7 @@ from cutlass import Int32, Int64, cute
 
 from etc_cute.abi import WARP_SIZE
 from etc_cute.compiler.emit.frame import Frame, Launch
-from etc_cute.compiler.share import Base, Operand
+from etc_cute.compiler.share import BASE_SHIFT, Base, Operand
 from etc_cute.device.ring import Ring
 from etc_cute.device.values import LINE_BYTES, prefetch_line, shared_pointer
 from etc_cute.graph.expr import upper
@@ -32,7 +32,7 @@ class RowCopies:
     ring: Ring
 
     def _copy(self, slot: Int32 | int) -> cute.Tensor | None:
-        if "task rows" not in self.ring.warp.layout.regions:
+        if not self.launch.blueprint.copies_rows:
             return None
         words = self.launch.blueprint.shared.row_words
         address = self.ring.warp.address("task rows") + slot * (8 * words)
@@ -64,6 +64,17 @@ class RowCopies:
         """Before the task is posted, which publishes it."""
         if (row := self.of_task) is not None:
             _copy_row(self.of_entered, row, self.ring.warp.lane)
+
+    def warm_events(self) -> None:
+        """For the loader, after a task's last load: its notifies are near, and the next weights not yet asked for."""
+        if (row := self.of_task) is not None:
+            _warm_cell(row[cutlass.min(self.ring.warp.lane, row.shape - 1)], self.launch.bases[Base.STATE])
+
+
+@cute.jit
+def _warm_cell(cell: Int64, state: Int64) -> None:
+    if cell >> BASE_SHIFT == int(Base.STATE):
+        prefetch_line(state + (cell & ((1 << BASE_SHIFT) - 1)))
 
 
 @cute.jit

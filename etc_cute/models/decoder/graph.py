@@ -10,18 +10,14 @@ from etc_cute.graph import Graph, Size, Tensor, ceil_div
 from etc_cute.models.decoder.capacity import CHUNK_PAGES, MAX_PAGES, PAGE, Capacity
 from etc_cute.models.decoder.config import Architecture
 from etc_cute.models.decoder.weights import list_weights
-from etc_cute.ops.checks import B200_SMS
 from etc_cute.ops.decode.attention import Attention, MergeChunks, heads_per_task
 from etc_cute.ops.decode.head import Greedy, LmHead
+from etc_cute.ops.decode.projection import Projection
 from etc_cute.ops.decode.qkv import QkvGemm
 from etc_cute.ops.decode.residual import AddNorm, CombineNorm, EmbedNorm
 from etc_cute.ops.gated import GatedGemm
-from etc_cute.ops.gemm import SplitKGemm
 from etc_cute.ops.mainloop import BLOCK_FEATURES, MAX_ROWS
 from etc_cute.ops.moe import expert_results, route
-
-# Each split of K costs the task that sums them a row, so a split must be worth that.
-MAX_SPLITS, LEAST_DEPTH_PER_SPLIT = 8, 512
 
 
 def step_graph(model: Architecture, capacity: Capacity) -> Graph:
@@ -29,12 +25,13 @@ def step_graph(model: Architecture, capacity: Capacity) -> Graph:
     x, residual = step.norm(EmbedNorm, "0.attention_norm", step.inputs["ids"], step.weights["embedding"])
     for layer in range(model.layers):
         attended = step.attend(layer, x)
-        x, residual = step.norm(AddNorm, f"{layer}.mlp_norm", residual, step.project(attended, f"{layer}.out"))
+        x, residual = step.norm(AddNorm, f"{layer}.mlp_norm", *step.project(f"{layer}.out", attended, residual))
         following = f"{layer + 1}.attention_norm" if layer + 1 < model.layers else "final_norm"
         if layer in model.expert_layers:
             x, residual = step.norm(CombineNorm, following, residual, *step.experts(layer, x))
         else:
-            x, residual = step.norm(AddNorm, following, residual, step.mlp(layer, x))
+            activations = step.activate(layer, x)
+            x, residual = step.norm(AddNorm, following, *step.project(f"{layer}.down", activations, residual))
     step.choose(x)
     return step.g
 
@@ -88,19 +85,16 @@ class _Step:
         g.call_device(MergeChunks(heads), (spans.shape[0], blocks), (rows, spans, *results), name=f"{layer}.merge")
         return out
 
-    def project(self, x: Tensor, name: str) -> Tensor:
-        """Back to the hidden size, with K split so that one wave of tasks covers most of the SMs."""
-        features, depth = self.weights[name].max_shape
-        splits = min(B200_SMS // -(-features // BLOCK_FEATURES), depth // LEAST_DEPTH_PER_SPLIT, MAX_SPLITS)
-        tile = SplitKGemm(max(splits, 1), MAX_ROWS, streams=True)
+    def project(self, name: str, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+        tile = Projection(*self.weights[name].max_shape)
         partial = self.g.buffer(f"{name}.partial", tile.partial_shape(x, self.weights[name]), torch.float32)
-        self._gemm(name, tile, x, partial)
-        return partial
+        self._gemm(name, tile, x, partial, residual)
+        return residual, partial
 
-    def mlp(self, layer: int, x: Tensor) -> Tensor:
+    def activate(self, layer: int, x: Tensor) -> Tensor:
         activations = self._rows(f"{layer}.activations", self.model.intermediate)
         self._gemm(f"{layer}.gate_up", GatedGemm(MAX_ROWS, streams=True), x, activations)
-        return self.project(activations, f"{layer}.down")
+        return activations
 
     def experts(self, layer: int, x: Tensor) -> tuple[Tensor, Tensor]:
         router, gate_up, down = (self.weights[f"{layer}.{name}"] for name in ("router", "gate_up", "down"))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import operator
 import random
 from collections.abc import Sequence
 
@@ -19,9 +20,9 @@ class Sampler:
     """One for each request, so that its draws do not depend on its neighbours."""
 
     def __init__(self, temperature: float, top_p: float, seed: int | None) -> None:
-        if not isinstance(temperature, numbers.Real) or not 0 <= temperature < math.inf:
+        if not _is_number(temperature) or not 0 <= temperature < math.inf:
             raise ArgumentError(f"temperature must be a finite number of at least 0, got {temperature!r}")
-        if not isinstance(top_p, numbers.Real) or not 0 < top_p <= 1:
+        if not _is_number(top_p) or not 0 < top_p <= 1:
             raise ArgumentError(f"top_p must be above 0 and at most 1, got {top_p!r}")
         self.temperature, self.top_p = float(temperature), float(top_p)
         self._random = random.Random(check_seed(seed))
@@ -34,10 +35,15 @@ class Sampler:
         return self._random.random()
 
 
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real)
+
+
 def check_seed(seed: int | None) -> int | None:
-    if seed is not None and not isinstance(seed, numbers.Integral):
-        raise ArgumentError(f"seed must be an integer or None, got {seed!r}")
-    return seed if seed is None else int(seed)
+    try:
+        return seed if seed is None else operator.index(seed)
+    except TypeError:
+        raise ArgumentError(f"seed must be an integer or None, got {seed!r}") from None
 
 
 def sample(logits: torch.Tensor, samplers: Sequence[Sampler]) -> list[int]:

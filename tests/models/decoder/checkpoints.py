@@ -1,7 +1,11 @@
 """Small random models that Transformers saves and runs."""
 
+import json
+
 import torch
 import transformers
+
+from etc_cute.models import Decoder
 
 transformers.logging.disable_progress_bar()
 
@@ -13,6 +17,8 @@ KINDS = {
     "llama": {"hidden_size": 192, "num_attention_heads": 3, "num_key_value_heads": 1, "tie_word_embeddings": True},
 }
 LIMITS = {"max_batch": 4, "max_context": 1024}
+# Relative L2 error of a row. Each layer rounds to 16 bits about six times.
+LOGIT_TOLERANCE = 2e-2
 
 
 def make_config(kind, **changes):
@@ -48,3 +54,22 @@ def row_errors(logits, wanted):
 
 def random_ids(count, seed=0):
     return torch.randint(SMALL["vocab_size"], (count,), generator=torch.Generator().manual_seed(seed)).tolist()
+
+
+def assert_logits_match(logits, model, ids):
+    """A token whose experts nearly tie may take others than the reference's, so a few rows of an MoE may be far off."""
+    errors = row_errors(logits, reference_logits(model, ids))
+    assert len(errors) == len(ids)
+    assert errors.isfinite().all()
+    share = 0.9 if model.config.model_type == "qwen3_moe" else 1
+    assert errors.quantile(share, interpolation="lower") <= LOGIT_TOLERANCE
+
+
+def load(folder, device, sms=3, seed=0, **options):
+    return Decoder.from_pretrained(folder, device.name, **LIMITS | device.options(sms, seed) | options)
+
+
+def edit_json(path, **changes):
+    """A change to None removes the entry."""
+    values = json.loads(path.read_text()) | changes
+    path.write_text(json.dumps({name: value for name, value in values.items() if value is not None}))

@@ -1,0 +1,103 @@
+"""The disk cache of kernels."""
+
+import dataclasses
+import multiprocessing
+import os
+
+import pytest
+import torch
+
+import etc_cute as etc
+from etc_cute.compiler import cache
+from etc_cute.models import compiled
+from etc_cute.models.moe_graph import MoEShape, layer_graph
+from examples.row_sum import build
+
+SHAPE = MoEShape(64, 64, 4, 2, torch.bfloat16, 8)
+
+
+@pytest.fixture(scope="module")
+def artifact():
+    return etc.compile(build())._artifact
+
+
+@pytest.fixture
+def builds(artifact, tmp_path, monkeypatch):
+    """Gives how often a request for a model's kernel has reached the compiler, in a process that remembers none."""
+    monkeypatch.setenv(cache.VARIABLE, str(tmp_path / "cache"))
+    count = []
+    monkeypatch.setattr(compiled, "_compile", lambda *_: count.append(1) or artifact)
+
+    def request(scheduler="static", arch="sm_100a", shape=SHAPE):
+        ask = compiled._by_name.__wrapped__ if isinstance(scheduler, str) else compiled.compile_model
+        assert ask(scheduler, arch, False, layer_graph, shape, True).cubin == artifact.cubin
+        return len(count)
+
+    return request
+
+
+def test_it_misses_when_anything_that_shapes_the_kernel_changes(builds, monkeypatch, tmp_path):
+    assert [builds(), builds()] == [1, 1]
+    assert builds(shape=dataclasses.replace(SHAPE, dtype=torch.float16)) == 2
+    assert builds(arch="sm_103a") == 3
+    assert builds(scheduler="dynamic") == 4
+    monkeypatch.setattr(cache, "dsl_version", lambda: "99")
+    assert [builds(), builds()] == [5, 5]
+
+
+def test_it_misses_when_a_tiles_helper_changes(builds, monkeypatch, tmp_path):
+    sources = cache.source_files()
+    (original,) = (source for source in sources if source.name == "topk.py")
+    helper = tmp_path / "topk.py"
+    monkeypatch.setattr(cache, "source_files", lambda: [helper if each == original else each for each in sources])
+    for count, text in enumerate((original.read_text(), original.read_text().replace('"min"', '"max"')), 1):
+        helper.write_text(text)
+        os.utime(helper, (0, 0))
+        assert [builds(), builds()] == [count, count]
+    # Edited under a running process, which may hold either version.
+    helper.touch()
+    assert [builds(), builds()] == [3, 4]
+
+
+def test_a_schedulers_instance_is_never_cached(builds):
+    scheduler = etc.schedulers.Static()
+    assert [builds(scheduler), builds(scheduler)] == [1, 2]
+
+
+def test_a_damaged_entry_is_built_again(builds, tmp_path):
+    builds()
+    (entry,) = (tmp_path / "cache").iterdir()
+    entry.write_bytes(entry.read_bytes()[:1000])
+    assert [builds(), builds()] == [2, 2]
+
+
+def test_a_cache_that_is_off_or_cannot_be_written_costs_only_time(builds, monkeypatch, tmp_path):
+    (tmp_path / "cache").write_text("a file")
+    assert [builds(), builds()] == [1, 2]
+    monkeypatch.setenv(cache.VARIABLE, cache.OFF)
+    assert [builds(), builds()] == [3, 4]
+
+
+def test_only_its_own_least_used_entries_are_dropped(builds, monkeypatch, tmp_path):
+    monkeypatch.setattr(cache, "MAX_ENTRIES", 1)
+    builds()
+    (other := tmp_path / "cache" / f"mine{cache.SUFFIX}").write_text("")
+    assert [builds(arch="sm_103a"), builds(arch="sm_103a"), builds()] == [2, 2, 3]
+    assert other.exists()
+
+
+def test_processes_that_race_for_entries_all_get_whole_kernels(artifact, monkeypatch, tmp_path):
+    monkeypatch.setenv(cache.VARIABLE, str(tmp_path))
+    monkeypatch.setattr(cache, "MAX_ENTRIES", 2)
+
+    def work():
+        for key in "abc" * 4:
+            assert cache.cached(key, lambda key=key: dataclasses.replace(artifact, entry=key)).entry == key
+
+    workers = [multiprocessing.get_context("fork").Process(target=work) for _ in range(3)]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    assert [worker.exitcode for worker in workers] == [0] * 3
+    assert all(etc.load(entry).ptx == artifact.ptx for entry in tmp_path.iterdir())

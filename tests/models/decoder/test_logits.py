@@ -1,0 +1,109 @@
+"""The kernel against Transformers. On the simulator every launch is checked, in a hostile order."""
+
+import pytest
+import torch
+
+from etc_cute.models.decoder.capacity import CHUNK_PAGES, PAGE
+from tests.models.decoder.checkpoints import (
+    KINDS,
+    assert_logits_match,
+    load,
+    make_config,
+    make_model,
+    random_ids,
+    reference_logits,
+    row_errors,
+    save_model,
+)
+
+FAST = {("qwen3", "balanced"), ("qwen3_moe", "dynamic"), ("llama", "balanced")}
+CASES = [
+    pytest.param(kind, scheduler, marks=[] if (kind, scheduler) in FAST else [pytest.mark.slow])
+    for kind in KINDS
+    for scheduler in ("balanced", "static", "dynamic")
+]
+
+
+def poison(decoder):
+    for cache in decoder._cache.values():
+        cache.fill_(torch.nan)
+
+
+def assert_request_matches(request, model):
+    assert_logits_match(request.logits, model, request.prompt + request.tokens[:-1])
+    assert request.tokens == request.logits[len(request.prompt) - 1 :].argmax(dim=1).tolist()
+
+
+@pytest.mark.parametrize(("kind", "scheduler"), CASES)
+def test_logits_match_while_sequences_join_and_leave(saved, device, kind, scheduler):
+    folder, model = saved(kind)
+    decoder = load(folder, device, scheduler=scheduler, cache_tokens=3 * PAGE)
+    poison(decoder)
+    engine, requests, running = decoder.engine, [], []
+    # The last waits for a page, and gets one that another has used.
+    arrivals = [[(9, 4), (1, 2)], [(5, 3), (3, 2)], [], []]
+    for joining in arrivals:
+        for length, count in joining:
+            requests.append(engine.submit(random_ids(length, seed=length), count, keep_logits=True))
+        running.append(len(engine.step()))
+    assert running == [2, 3, 3, 3]
+    for request in requests:
+        assert request.finish_reason == "length"
+        assert_request_matches(request, model)
+
+
+def test_contexts_around_a_page_see_nothing_of_unused_slots(saved, device):
+    folder, model = saved("llama")
+    decoder = load(folder, device, cache_tokens=2 * PAGE)
+    poison(decoder)
+    request = decoder.engine.submit(random_ids(PAGE - 1), 3, keep_logits=True)
+    while decoder.engine.step():
+        pass
+    assert len(request.logits) == PAGE + 1
+    assert_request_matches(request, model)
+
+
+def test_a_batch_and_the_number_of_sms_change_no_bit(saved, device):
+    folder, _ = saved("llama")
+    ids, engine = random_ids(4), load(folder, device, sms=5, seed=1).engine
+    requests = [engine.submit(prompt, 1, keep_logits=True) for prompt in (random_ids(15, seed=1), ids)]
+    engine.step()
+    assert torch.equal(requests[1].logits, load(folder, device, sms=1).logits(ids))
+
+
+def test_greedy_generation_gives_the_tokens_of_transformers(saved, device):
+    folder, model = saved("qwen3")
+    prompts = [[1, 2, 3], [4, 5]]
+    wanted = [model.generate(torch.tensor([p]), max_new_tokens=3, do_sample=False)[0, len(p) :] for p in prompts]
+    assert load(folder, device).generate(prompts, max_new_tokens=3) == [tokens.tolist() for tokens in wanted]
+
+
+@pytest.mark.slow
+def test_a_long_prompt_goes_in_chunks_and_splits_its_attention(saved, device):
+    folder, model = saved("qwen3")
+    ids = random_ids(CHUNK_PAGES * PAGE + 20)
+    decoder = load(folder, device, check=False, seed=None) if device.name == "sim" else load(folder, device)
+    poison(decoder)
+    assert_logits_match(decoder.logits(ids), model, ids)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheduler", ["hybrid", "unfused"])
+def test_fp16_with_dense_and_expert_layers_and_sixteen_heads_to_a_key(tmp_path, device, scheduler):
+    changes = {"num_hidden_layers": 3, "mlp_only_layers": [1], "num_attention_heads": 16, "norm_topk_prob": False}
+    model, ids = save_model(tmp_path, "qwen3_moe", torch.float16, changes), random_ids(6)
+    logits = load(tmp_path, device, scheduler=scheduler).logits(ids)
+    assert row_errors(logits, reference_logits(model, ids)).max() <= 3e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Qwen/Qwen3-32B", "Qwen/Qwen3-30B-A3B"])
+def test_one_layer_at_real_sizes_matches(tmp_path, device, name):
+    from benchmarks.decode.shapes import CONFIGS
+
+    sizes = CONFIGS[name] | {"num_hidden_layers": 1, "vocab_size": 1000}
+    model, ids = make_model(make_config(sizes.pop("model_type"), **sizes)), random_ids(3)
+    wanted = reference_logits(model, ids)
+    model.bfloat16().save_pretrained(tmp_path)
+    del model
+    assert row_errors(load(tmp_path, device, sms=None).logits(ids), wanted).max() <= 1e-2
