@@ -25,7 +25,7 @@ lint: $(INSTALLED)
 	tree=$$(mktemp -d) && trap 'rm -rf "$$tree"' EXIT && cd "$$tree" && \
 	cp -rs "$(CURDIR)/etc_cute" . && cp -rs "$(CURDIR)/ops" "$(CURDIR)/schedulers" etc_cute/ && \
 	$(BIN)/mypy --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" -p etc_cute && \
-	PYTHONPATH=. $(BIN)/lint-imports --config "$(CURDIR)/pyproject.toml" --no-cache
+	PYTHONPATH=. $(BIN)/lint-imports --no-cache "$(CURDIR)/pyproject.toml"
 
 setup: $(INSTALLED)
 

@@ -1,16 +1,23 @@
-"""How long this host takes to compile and to simulate the Qwen3-30B-A3B MoE layer."""
+"""How long this host takes to compile, load and simulate the Qwen3-30B-A3B MoE layer and whole decoders."""
 
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import resource
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 from typing import Any
 
 import torch
 
-from etc_cute.models import MoELayer
+from benchmarks.decode.shapes import CONFIGS
+from etc_cute import load
+from etc_cute.models import Decoder, MoELayer
 from etc_cute.models.reference import ReferenceMoE, random_weights
 
 
@@ -18,20 +25,43 @@ def timed(what: str, work: Any, *arguments: Any, **options: Any) -> Any:
     start = time.perf_counter()
     result = work(*arguments, **options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"{what:<32}{time.perf_counter() - start:7.1f} s, peak so far {peak:.1f} GiB", flush=True)
+    print(f"{what:<32}{time.perf_counter() - start:8.2f} s, peak so far {peak:.1f} GiB", flush=True)
     return result
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.toolchain", description=__doc__)
-    parser.add_argument("--tokens", type=int, nargs="+", default=[1, 8, 128, 1024], help="token counts to simulate")
+    parser.add_argument("--tokens", type=int, nargs="*", default=[1, 8, 128, 1024], help="token counts to simulate")
     parser.add_argument("--checked", type=int, nargs="*", default=[8], help="token counts to simulate with the checker")
+    parser.add_argument("--builds", action="store_true", help="also build and load the paper's two models")
+    parser.add_argument("--decode", metavar="MODEL", help="also simulate this model's steps, after a 5-token prompt")
     args = parser.parse_args()
     os.environ["ETC_CUTE_CACHE"] = "off"
+    print(f"Measured on this host, {os.cpu_count()} cores")
+    if args.tokens or args.checked:
+        _moe_layer(args)
+    if args.builds:
+        _builds()
+    if args.decode:
+        engine = timed("load and compile", Decoder.from_pretrained, args.decode, "sim").engine
+        engine.submit(range(5), 3, stop_tokens=())
+        for what in ("the prompt", "a token", "a token"):
+            timed(f"simulate {what}", engine.step)
+
+
+def _builds() -> None:
+    for name, config in CONFIGS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "config.json").write_text(json.dumps(config))
+            # A process of its own, so that the imports count too.
+            command = [sys.executable, "-m", "etc_cute", "build", folder, "-o", f"{folder}/kernel"]
+            timed(f"build {name}", subprocess.run, command, check=True)
+            timed("load its kernel", load, f"{folder}/kernel")
+
+
+def _moe_layer(args: argparse.Namespace) -> None:
     generator = torch.Generator().manual_seed(0)
     weights = random_weights(2048, 768, 128, torch.bfloat16, generator)
-    print(f"Measured on this host, {os.cpu_count()} cores")
-
     plain = timed("compile", MoELayer, *weights, device="sim")
     checked = MoELayer(*weights, device="sim", check=True)
     for tokens, check in sorted(

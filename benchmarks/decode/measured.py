@@ -32,7 +32,8 @@ def measure(
     generate = STARTERS[engine](model, max(batches), prompt_tokens + new_tokens + SPARE_CONTEXT, **options)
 
     def seconds(batch: int, count: int) -> float:
-        prompts = [draw.choices(range(vocabulary), k=prompt_tokens) for _ in range(batch)]
+        # The last ids are special or padding, which some engines refuse.
+        prompts = [draw.choices(range(vocabulary * 9 // 10), k=prompt_tokens) for _ in range(batch)]
         before = time.perf_counter()
         if (lengths := generate(prompts, count)) != [count] * batch:
             raise RuntimeError(f"{engine} gave {lengths} tokens, not {count} for each of {batch} prompts")

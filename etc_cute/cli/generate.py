@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from tokenizers import Tokenizer
@@ -42,14 +44,24 @@ def run(args: argparse.Namespace) -> int:
             **options,
         )
     with step(f"Continuing {len(prompt)} tokens"):
-        # What a token adds depends on those before it: a leading space, or the rest of a character.
-        pieces = DecodeStream(skip_special_tokens=True)
-        for token in prompt:
-            pieces.step(tokenizer, token)
-        for _, token in model.stream([prompt], args.max_new_tokens, **sampling):
-            print(pieces.step(tokenizer, token) or "", end="", flush=True)
+        tokens = (token for _, token in model.stream([prompt], args.max_new_tokens, **sampling))
+        for piece in as_text(tokenizer, prompt, tokens):
+            print(piece, end="", flush=True)
         print(flush=True)
     return 0
+
+
+def as_text(tokenizer: Tokenizer, prompt: list[int], tokens: Iterable[int]) -> Iterator[str]:
+    """What a token adds depends on those before it: a leading space, or the rest of a character."""
+    stream = DecodeStream(skip_special_tokens=True)
+    for number, token in enumerate(itertools.chain(prompt, tokens)):
+        try:
+            piece = stream.step(tokenizer, token)
+        except Exception:  # The library raises nothing narrower, when a character's bytes break off.
+            stream = DecodeStream(skip_special_tokens=True)
+            piece = "\N{REPLACEMENT CHARACTER}" + (stream.step(tokenizer, token) or "")
+        if piece and number >= len(prompt):
+            yield piece
 
 
 def _read_tokenizer(path: Path) -> Tokenizer:

@@ -30,7 +30,9 @@ _IMPORTED_AT = time.time()
 
 def cached(description: str, build: Callable[[], Artifact]) -> Artifact:
     """``description`` must tell apart any two kernels that the same source can build."""
-    path = _entry(description)
+    path = None
+    with contextlib.suppress(OSError):
+        path = _entry(description)
     if path is None:
         return build()
     with contextlib.suppress(ArtifactError):

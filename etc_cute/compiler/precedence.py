@@ -58,7 +58,9 @@ def _cover(producer: Grid, notify: Edge, consumer: Grid, wait: Edge) -> Cover:
         cover |= Cover.EACH_CONSUMER_HAS_A_PRODUCER if producer.never_empty else Cover.NOTHING
         cover |= Cover.EACH_PRODUCER_HAS_A_CONSUMER if consumer.never_empty else Cover.NOTHING
     producer, consumer = _without_idle_axes(producer, notify), _without_idle_axes(consumer, wait)
-    if producer == consumer and notify.index == wait.index and not (wait.spans or wait.loads):
+    # Data can put a ragged offset outside the event, where it waits for nothing.
+    may_stray = wait.spans or wait.loads or (consumer.ragged and Coord(1) in find(Coord, *wait.index))
+    if producer == consumer and notify.index == wait.index and not may_stray:
         return cover | Cover.EACH_CONSUMER_HAS_A_PRODUCER | Cover.EACH_PRODUCER_HAS_A_CONSUMER
     if producer.ragged or consumer.ragged or notify.loads or wait.loads:
         return cover

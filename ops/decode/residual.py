@@ -12,8 +12,8 @@ from etc_cute.device import WARP_SIZE, Box, Stage, Stages, Task, Tile, load_vect
 from etc_cute.ops.checks import block_of, expect, expect_fixed, expect_grid
 from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
 
-# A task keeps its row in registers.
-MAX_HIDDEN = 16384
+# A task keeps its row in registers, and loads its gain with one box for each lane.
+MAX_HIDDEN = 8192
 BOX_COLUMNS = WARP_SIZE * VECTOR
 PASS_COLUMNS = Task.threads * VECTOR
 WARPS = Task.threads // WARP_SIZE
@@ -61,9 +61,7 @@ class _ResidualNorm(Tile):
 
     def load_weights(self, task: Task, stage: Stage, gain: cute.Tensor, *rest: Any) -> None:
         source, boxes = task.maps["gain"], -(-gain.shape[0] // BOX_COLUMNS)
-        for first in range(0, boxes, WARP_SIZE):
-            box = first + task.lane
-            stage.load(source, (box * BOX_COLUMNS,), box * source.bytes, lanes=min(boxes - first, WARP_SIZE))
+        stage.load(source, (task.lane * BOX_COLUMNS,), task.lane * source.bytes, lanes=boxes)
 
     def compute(self, task: Task, gain: cute.Tensor, normed: cute.Tensor, residual: cute.Tensor, *source: Any) -> None:
         token, hidden = task.coord[0], gain.shape[0]

@@ -67,3 +67,15 @@ def test_a_kernel_that_reuses_buffers_is_right(device):
         for join in joins:
             expected = expected + (expected.sum(0) if join == "all" else 1)
         assert torch.equal(run(x=x), expected.int())
+
+
+@pytest.mark.parametrize(("rule", "shared"), [("ij->i", {("early", "late")}), ("ij->ij", set())])
+def test_a_ragged_call_passes_an_order_on_unless_data_can_put_its_index_out_of_range(rule, shared):
+    g = etc.Graph()
+    early, late = (g.buffer(name, (8,), torch.int32) for name in ("early", "late"))
+    tasks = (etc.ragged(counts=g.input("counts", (2,), torch.int32), max=16),)
+    first, second = g.event("first"), g.event("second", (2,) * len(rule.partition(">")[2]))
+    g.call_device(Nothing(), (4,), (early,), out_edges={first: "i->"})
+    g.call_device(Nothing(), tasks, (), in_edges={first: "ij->"}, out_edges={second: rule})
+    g.call_device(Nothing(), tasks, (late,), in_edges={second: rule})
+    assert sharing(g) == shared

@@ -16,7 +16,7 @@ from etc_cute.errors import ModelError
 from etc_cute.graph.tensors import format_shape
 from etc_cute.models.decoder.config import Architecture
 from etc_cute.models.decoder.files import read_json
-from etc_cute.models.decoder.weights import Shape, Weight, list_weights
+from etc_cute.models.decoder.weights import EMBEDDING, HEAD, Shape, Weight, list_weights
 
 SINGLE_FILE, INDEX = "model.safetensors", "model.safetensors.index.json"
 HUB_PATTERNS = ("model*.safetensors", INDEX)
@@ -30,7 +30,7 @@ class _Stored(NamedTuple):
 
 
 class Checkpoint:
-    """Making one reads only the files' headers, and refuses any that do not fit the model."""
+    """Making one allocates no weights, and refuses files that do not fit the model."""
 
     def __init__(self, folder: Path, model: Architecture) -> None:
         self._folder, self._dtype = folder, model.dtype
@@ -39,9 +39,11 @@ class Checkpoint:
         for weight in self._weights:
             self._check(weight)
         used = {part.name for weight in self._weights for part in weight.parts}
+        if HEAD in self._stored and HEAD not in used:
+            self._check_tie()
         for name in self._stored:
             # A tied head may be stored all the same, and old Llamas keep their RoPE frequencies.
-            if name not in used and name != "lm_head.weight" and not name.endswith("rotary_emb.inv_freq"):
+            if name not in used and name != HEAD and not name.endswith("rotary_emb.inv_freq"):
                 raise ModelError(f"{folder} has the tensor {name}, which its config.json gives no use for")
 
     @property
@@ -61,6 +63,11 @@ class Checkpoint:
                 )
             if stored.dtype not in FLOATS:
                 raise ModelError(f"{stored.file}: {name} has dtype {stored.dtype}, not {' or '.join(FLOATS)}")
+
+    def _check_tie(self) -> None:
+        with _opened(self._stored[HEAD].file) as first, _opened(self._stored[EMBEDDING].file) as second:
+            if not torch.equal(first.get_tensor(HEAD), second.get_tensor(EMBEDDING)):
+                raise ModelError(f"{self._folder}: {HEAD} differs from the embedding; set tie_word_embeddings to false")
 
     def load(self, device: torch.device) -> dict[str, torch.Tensor]:
         """Files are mapped afresh for each weight, so at most one weight is ever held twice."""

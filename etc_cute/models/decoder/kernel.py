@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from etc_cute.device import Scheduler
     from etc_cute.graph import Graph
 
-# Goes up when the inputs, weights or cache of a step change their meaning.
+# Goes up when the inputs, weights or cache of a step change their meaning. Older files must then still be served.
 STEP_VERSION = 1
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from etc_cute.models.decoder.config import Architecture
 
 Shape = tuple[int, ...]
+EMBEDDING, HEAD = "model.embed_tokens.weight", "lm_head.weight"
 
 
 class Part(NamedTuple):
@@ -26,15 +27,16 @@ class Weight:
 
 
 def list_weights(model: Architecture, stored: Container[str] = ()) -> Iterator[Weight]:
-    """``stored`` has the checkpoint's names, which say whether its experts are fused."""
-    yield _whole("embedding", (model.vocabulary, model.hidden), "model.embed_tokens.weight")
+    """``stored`` has the checkpoint's names, which say how it keeps its experts and a tied embedding."""
+    only_head = model.tied_embeddings and HEAD in stored and EMBEDDING not in stored
+    yield _whole("embedding", (model.vocabulary, model.hidden), HEAD if only_head else EMBEDDING)
     for layer in range(model.layers):
         for weight in (*_attention(model), *_mlp(model, layer, stored)):
             parts = tuple(Part(f"model.layers.{layer}.{name}", index) for name, index in weight.parts)
             yield Weight(f"{layer}.{weight.name}", weight.shape, parts)
     yield _whole("final_norm", (model.hidden,), "model.norm.weight")
     if not model.tied_embeddings:
-        yield _whole("lm_head", (model.vocabulary, model.hidden), "lm_head.weight")
+        yield _whole("lm_head", (model.vocabulary, model.hidden), HEAD)
 
 
 def _whole(name: str, shape: Shape, source: str) -> Weight:

@@ -8,11 +8,12 @@ import sys
 
 import pytest
 import torch
-from tokenizers import Tokenizer, models, pre_tokenizers
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
 import etc_cute as etc
 from benchmarks.decode.shapes import CONFIGS
 from etc_cute import cli
+from etc_cute.cli.generate import as_text
 from etc_cute.compiler.blueprint import make_blueprint
 from etc_cute.compiler.storage import load_artifact, save_artifact
 from etc_cute.models import Decoder
@@ -61,6 +62,14 @@ def test_a_built_kernel_continues_a_prompt_without_the_dsl(saved, built, with_to
     options = ["--kernel", built, "--prompt-file", prompt, "--max-new-tokens=2", "--device=sim", "--sms=3"]
     text = run_without_the_dsl("from etc_cute.cli import main; sys.exit(main())", "generate", with_tokenizer, *options)
     assert text == "".join(f" w{token}" for token in continuation(saved)) + "\n"
+
+
+def test_text_streams_by_whole_characters_and_survives_broken_ones():
+    pieces = ["a", "b", "<0x0A>", "<0xC3>", "<0xA9>", "<0xF0>", "<0x9F>"]
+    tokenizer = Tokenizer(models.WordLevel({piece: number for number, piece in enumerate(pieces)}, unk_token="a"))
+    tokenizer.decoder = decoders.Sequence([decoders.ByteFallback(), decoders.Fuse()])
+    assert list(as_text(tokenizer, [0], [3, 4, 1])) == ["é", "b"]
+    assert "".join(as_text(tokenizer, [0], [2, 5, 6, 1, 0])) == "\n\N{REPLACEMENT CHARACTER}ba"
 
 
 def test_the_disk_cache_does_the_same_unasked(saved, built):
@@ -139,7 +148,7 @@ def test_the_next_layers_weights_move_before_this_layer_ends(saved, built):
 OTHER_SIZES = {
     "Qwen3-235B-A22B": CONFIGS["Qwen/Qwen3-30B-A3B"]
     | {"hidden_size": 4096, "moe_intermediate_size": 1536, "num_attention_heads": 64, "num_hidden_layers": 4},
-    "the widest": CONFIGS["Qwen/Qwen3-32B"] | {"hidden_size": 16384, "num_hidden_layers": 4},
+    "the widest": CONFIGS["Qwen/Qwen3-32B"] | {"hidden_size": 8192, "num_hidden_layers": 4},
 }
 
 

@@ -50,6 +50,15 @@ def test_tied_embeddings_are_held_once(saved):
     assert "lm_head" not in read_weights(saved("llama")[0])
 
 
+def test_a_tied_embedding_may_be_stored_under_either_name_or_both(copy):
+    path = copy("llama") / "model.safetensors"
+    stored = load_file(path)
+    stored["lm_head.weight"] = wanted = stored["model.embed_tokens.weight"].clone()
+    for names in (stored, stored.keys() - {"model.embed_tokens.weight"}):
+        save_file({name: stored[name] for name in names}, path)
+        assert torch.equal(read_weights(path.parent)["embedding"], wanted)
+
+
 def test_loading_holds_no_second_copy(tmp_path):
     save_model(tmp_path, "llama", changes={"intermediate_size": 8192, "num_hidden_layers": 16})
     program = """
@@ -142,6 +151,7 @@ def test_a_setting_that_is_wrong_or_not_implemented_is_refused_by_name(copy, nam
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
+        ({"lm_head.weight": torch.ones(203, 192).bfloat16()}, "set tie_word_embeddings to false"),
         ({"model.norm.weight": None}, "lacks the tensor model.norm.weight"),
         ({"model.norm.weight": torch.ones(5)}, r"model.norm.weight has shape \[5\], but config.json calls for \[192\]"),
         ({"model.norm.weight": torch.ones(192, dtype=torch.int8)}, "model.norm.weight has dtype I8"),
