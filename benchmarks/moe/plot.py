@@ -41,7 +41,7 @@ def draw(rows: Sequence[Row]) -> Figure:
         ratios.set(ylabel=f"× floor, {rows[0]['kind']}")
         for axes in (times, ratios):
             axes.set_xscale("log", base=2)
-            axes.set_xticks(list(floors), list(map(str, floors)))
+            axes.set_xticks(list(floors), list(map(str, floors)), rotation=45)
             axes.set_xlabel(f"tokens, {routing} routing")
             axes.grid(alpha=0.3)
     return figure

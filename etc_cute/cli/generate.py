@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import itertools
 import sys
 from collections.abc import Iterable, Iterator
@@ -43,6 +44,9 @@ def run(args: argparse.Namespace) -> int:
             kernel=args.kernel,
             **options,
         )
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A model may write any character, whatever the terminal can show.
+        sys.stdout.reconfigure(errors="replace")
     with step(f"Continuing {len(prompt)} tokens"):
         tokens = (token for _, token in model.stream([prompt], args.max_new_tokens, **sampling))
         for piece in as_text(tokenizer, prompt, tokens):
