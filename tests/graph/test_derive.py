@@ -21,8 +21,8 @@ def test_the_moe_layer_gets_the_papers_events():
     found = waits(layer_graph(QWEN3_30B, True))
     assert found["route"] == ["score.done[i // 8]"]
     assert found["expert_gate_up"] == ["route.done[]"]
-    assert found["expert_down"] == ["expert_gate_up.done[i]", "route.done[]"]
-    assert found["combine"] == ["expert_down.done[]", "route.done[]"]
+    assert found["expert_down"] == ["route.done[]", "expert_gate_up.done[i]"]
+    assert found["combine"] == ["route.done[]", "expert_down.done[]"]
 
 
 def test_parts_that_data_picks_give_an_edge_that_data_picks(monkeypatch):
@@ -31,7 +31,7 @@ def test_parts_that_data_picks_give_an_edge_that_data_picks(monkeypatch):
         return [results.parts(tile.experts)[ids[tokens]], ids[tokens], weights[tokens]]
 
     monkeypatch.setattr(Combine, "reads", own_experts)
-    assert waits(layer_graph(QWEN3_30B, True))["combine"][0].startswith("expert_down.done[topk_ids[")
+    assert waits(layer_graph(QWEN3_30B, True))["combine"][-1].startswith("expert_down.done[topk_ids[")
 
 
 def keep(values, row, column, residual):

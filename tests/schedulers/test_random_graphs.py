@@ -8,7 +8,7 @@ from tests.schedulers.random_graphs import MAX_LENGTH, RandomGraph
 
 
 @pytest.mark.parametrize("name", SCHEDULERS)
-@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 12))])
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))])
 def test_a_random_graph_gives_the_reference_answer(device, seed, name):
     case, rng, scheduler = RandomGraph(seed), random.Random(seed), SCHEDULERS[name]
     if name == "hybrid":
