@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from etc_cute.compiler.artifact import Artifact
 from etc_cute.compiler.cache import cached
@@ -15,29 +15,34 @@ if TYPE_CHECKING:
     from etc_cute.graph import Graph
 
 
+class Named(NamedTuple):
+    """A built-in scheduler with another depth of weight prefetch, in a form that needs no DSL."""
+
+    name: str
+    l2_stages: int
+
+
 def compile_model(
-    scheduler: Scheduler | str, arch: str, trace: bool | int, make_graph: Callable[..., Graph], *settings: Any
+    scheduler: Scheduler | Named | str, arch: str, trace: bool | int, make_graph: Callable[..., Graph], *settings: Any
 ) -> Artifact:
     """Of ``make_graph(*settings)``. The settings must be hashable, and show their whole value in their repr."""
     if not isinstance(trace, int):
         raise ArgumentError(f"trace must be True, False or a number of stamps, got {trace!r}")
-    if not isinstance(scheduler, str):
-        # An instance may be a user's, whose code the cache cannot see.
-        return _compile(scheduler, arch, trace, make_graph, *settings)
-    return _by_name(scheduler, arch, trace, make_graph, *settings)
+    # An instance may be a user's, whose code the cache cannot see.
+    get = _by_name if isinstance(scheduler, Named | str) else _compile
+    return get(scheduler, arch, trace, make_graph, *settings)
 
 
 @functools.lru_cache(maxsize=64, typed=True)
-def _by_name(
-    scheduler: str, arch: str, trace: bool | int, make_graph: Callable[..., Graph], *settings: Any
-) -> Artifact:
+def _by_name(scheduler: Any, arch: str, trace: int, make_graph: Callable[..., Graph], *settings: Any) -> Artifact:
     description = repr((scheduler, arch, trace, make_graph.__module__, make_graph.__qualname__, settings))
     return cached(description, functools.partial(_compile, scheduler, arch, trace, make_graph, *settings))
 
 
-def _compile(
-    scheduler: Scheduler | str, arch: str, trace: bool | int, make_graph: Callable[..., Graph], *settings: Any
-) -> Artifact:
-    from etc_cute import api
+def _compile(scheduler: Any, arch: str, trace: int, make_graph: Callable[..., Graph], *settings: Any) -> Artifact:
+    from etc_cute import api, schedulers
 
+    if isinstance(scheduler, Named):
+        scheduler, l2_stages = schedulers.resolve(scheduler.name), scheduler.l2_stages
+        scheduler.l2_stages = l2_stages
     return api.compile(make_graph(*settings), scheduler, arch=arch, trace=trace)._artifact

@@ -94,7 +94,8 @@ HARMLESS = {
     "wait made relaxed": (11, "those; one for combine's stages; the accumulators', where tcgen05.fence orders TMEM"),
     "arrival made relaxed": (5, "the loader's, whose data TMA signals; combine's last, which the ring covers here"),
     "barrier dropped": (7, "each role's last, since an exit counts as arriving; two that end combine, either enough"),
-    "warp barrier dropped": (2, "one reconverges before tcgen05.alloc; one is shared with a path that has no task"),
+    "first MMA adds to what was there": (3, "a stage's second block of K, which always adds"),
+    "warp barrier dropped": (3, "before tcgen05.alloc; where there is no task; after polls that all lanes share here"),
 }
 
 

@@ -11,7 +11,7 @@ from etc_cute.compiler.artifact import Artifact
 from etc_cute.compiler.storage import load_artifact
 from etc_cute.errors import ArtifactError
 from etc_cute.graph.tensors import dtype_name
-from etc_cute.models.compiled import compile_model
+from etc_cute.models.compiled import Named, compile_model
 from etc_cute.models.decoder.capacity import Capacity
 from etc_cute.models.decoder.config import Architecture
 
@@ -21,13 +21,16 @@ if TYPE_CHECKING:
 
 # Goes up when the inputs, weights or cache of a step change their meaning. Older files must then still be served.
 STEP_VERSION = 1
+# In a dense layer some SMs wait for long, and most of a deeper prefetch would leave L2 before its use.
+DENSE_L2_STAGES = 3
 
 
 def build_kernel(
     model: Architecture, capacity: Capacity, scheduler: Scheduler | str, arch: str, trace: bool | int = False
 ) -> Artifact:
     made_for = {"decoder": STEP_VERSION, "architecture": _as_json(model), "capacity": asdict(capacity)}
-    return replace(compile_model(scheduler, arch, trace, _graph, model, capacity), model=made_for)
+    chosen = Named(scheduler, DENSE_L2_STAGES) if isinstance(scheduler, str) and not model.experts else scheduler
+    return replace(compile_model(chosen, arch, trace, _graph, model, capacity), model=made_for)
 
 
 def _graph(model: Architecture, capacity: Capacity) -> Graph:
