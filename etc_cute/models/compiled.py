@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from etc_cute.compiler.artifact import Artifact
@@ -28,15 +28,18 @@ def compile_model(
     """Of ``make_graph(*settings)``. The settings must be hashable, and show their whole value in their repr."""
     if not isinstance(trace, int):
         raise ArgumentError(f"trace must be True, False or a number of stamps, got {trace!r}")
-    # An instance may be a user's, whose code the cache cannot see.
-    get = _by_name if isinstance(scheduler, Named | str) else _compile
+    get = _remembered if isinstance(scheduler, Hashable) else _compile
     return get(scheduler, arch, trace, make_graph, *settings)
 
 
 @functools.lru_cache(maxsize=64, typed=True)
-def _by_name(scheduler: Any, arch: str, trace: int, make_graph: Callable[..., Graph], *settings: Any) -> Artifact:
+def _remembered(scheduler: Any, arch: str, trace: int, make_graph: Callable[..., Graph], *settings: Any) -> Artifact:
+    build = functools.partial(_compile, scheduler, arch, trace, make_graph, *settings)
+    if not isinstance(scheduler, Named | str):
+        # An instance may be a user's, whose code the disk cache cannot see.
+        return build()
     description = repr((scheduler, arch, trace, make_graph.__module__, make_graph.__qualname__, settings))
-    return cached(description, functools.partial(_compile, scheduler, arch, trace, make_graph, *settings))
+    return cached(description, build)
 
 
 def _compile(scheduler: Any, arch: str, trace: int, make_graph: Callable[..., Graph], *settings: Any) -> Artifact:

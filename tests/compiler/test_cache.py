@@ -29,7 +29,7 @@ def builds(artifact, tmp_path, monkeypatch):
     monkeypatch.setattr(compiled, "_compile", lambda *_: count.append(1) or artifact)
 
     def request(scheduler="static", arch="sm_100a", shape=SHAPE):
-        ask = compiled._by_name.__wrapped__ if isinstance(scheduler, str) else compiled.compile_model
+        ask = compiled._remembered.__wrapped__
         assert ask(scheduler, arch, False, layer_graph, shape, True).cubin == artifact.cubin
         return len(count)
 
@@ -59,9 +59,16 @@ def test_it_misses_when_a_tiles_helper_changes(builds, monkeypatch, tmp_path):
     assert [builds(), builds()] == [3, 4]
 
 
-def test_a_schedulers_instance_is_never_cached(builds):
+def test_a_schedulers_instance_is_never_cached_on_disk(builds):
     scheduler = etc.schedulers.Static()
     assert [builds(scheduler), builds(scheduler)] == [1, 2]
+
+
+def test_layers_with_one_scheduler_instance_compile_once(builds):
+    scheduler = etc.schedulers.Static()
+    for _ in range(2):
+        compiled.compile_model(scheduler, "sm_100a", False, layer_graph, SHAPE, True)
+    assert builds() == 2
 
 
 def test_a_damaged_entry_is_built_again(builds, tmp_path):
