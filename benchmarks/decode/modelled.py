@@ -15,6 +15,7 @@ from etc_cute.compiler.artifact import DEFAULT_ARCH
 from etc_cute.models.decoder.capacity import DEFAULT_CONTEXT, PAGE, Capacity, pages_for
 from etc_cute.models.decoder.config import Architecture
 from etc_cute.models.decoder.kernel import build_kernel
+from etc_cute.models.decoder.kv_cache import page_shape
 from etc_cute.models.decoder.step import Step, run_step
 from etc_cute.models.decoder.weights import list_weights
 from etc_cute.runtime.kernel import BoundKernel, Kernel
@@ -77,7 +78,7 @@ def simulate(model: Architecture, case: Case, **options: Any) -> tuple[BoundKern
     kernel = Kernel(build_kernel(model, capacity, scheduler, DEFAULT_ARCH))
     pages = np.arange(case.batch * pages_for(case.context)).reshape(case.batch, -1)
     shapes = {weight.name: weight.shape for weight in list_weights(model)}
-    shapes |= {f"{n}.kv": (pages.size, model.kv_heads, 2, PAGE, model.head_size) for n in range(model.layers)}
+    shapes |= {f"{n}.kv": (pages.size, *page_shape(model)) for n in range(model.layers)}
     # Values steer only the routing, so without experts no GEMM needs its arithmetic.
     idle = [
         n

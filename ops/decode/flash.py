@@ -15,12 +15,12 @@ from typing import Any
 import cutlass
 from cutlass import Float32, Int32, cute
 
-from etc_cute.device import WARP_SIZE, Task, load_vector, select
+from etc_cute.device import Task, load_vector, select
 from etc_cute.ops.decode import fragments
+from etc_cute.ops.decode.lanes import WARPS
 
 MAX_HEADS = 8
 STEP = 16
-WARPS = Task.threads // WARP_SIZE
 PAGE = WARPS * STEP
 # A page comes in boxes of this many columns, with the 128-byte swizzle: its keys, then its values.
 BOX_COLUMNS = 64

@@ -8,15 +8,14 @@ import cutlass
 import torch
 from cutlass import Int32, Int64, cute
 
-from etc_cute.device import WARP_SIZE, Task, Tile, select, store_vector
+from etc_cute.device import Task, Tile, select, store_vector
 from etc_cute.graph import ceil_div
 from etc_cute.ops.checks import expect, expect_fixed, expect_grid
-from etc_cute.ops.decode.lanes import Team
+from etc_cute.ops.decode.lanes import WARPS, Team
 from etc_cute.ops.gemm import DenseMainloop
 from etc_cute.ops.mainloop import BLOCK_FEATURES, MAX_ROWS, VECTOR
 from etc_cute.ops.topk import flip_negative
 
-WARPS = Task.threads // WARP_SIZE
 # A candidate is a score in the high half and, so that the lower id wins a tie, _LAST_ID - id in the low.
 _LAST_ID = 2**31 - 1
 _NOBODY = -(2**63)

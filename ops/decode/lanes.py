@@ -1,4 +1,4 @@
-"""Work among a few lanes of a warp, while the others may be elsewhere."""
+"""A task's warps, and teams of a few lanes that work together while the others may be elsewhere."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from typing import Any
 
 from cutlass import Int32, cute
 
-from etc_cute.device import WARP_SIZE
+from etc_cute.device import WARP_SIZE, Task
+
+WARPS = Task.threads // WARP_SIZE
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 
 from etc_cute.graph import Graph, Size, Tensor, ceil_div
-from etc_cute.models.decoder.capacity import CHUNK_PAGES, MAX_PAGES, PAGE, Capacity
+from etc_cute.models.decoder.capacity import CHUNK_PAGES, MAX_PAGES, Capacity
 from etc_cute.models.decoder.config import Architecture
+from etc_cute.models.decoder.kv_cache import page_shape
 from etc_cute.models.decoder.weights import list_weights
 from etc_cute.ops.decode.attention import Attention, MergeChunks, heads_per_task
 from etc_cute.ops.decode.head import Greedy, LmHead
@@ -70,7 +71,7 @@ class _Step:
     def attend(self, layer: int, x: Tensor) -> Tensor:
         g, model, inputs = self.g, self.model, self.inputs
         q, out = (self._rows(f"{layer}.{name}", model.heads * model.head_size) for name in ("q", "attended"))
-        cache = g.cache(f"{layer}.kv", (self.pages, model.kv_heads, 2, PAGE, model.head_size), model.dtype)
+        cache = g.cache(f"{layer}.kv", (self.pages, *page_shape(model)), model.dtype)
         gains = [self.weights[f"{layer}.qk_norm"]] if model.qk_norm else []
         places = inputs["positions"], inputs["slots"]
         self._gemm(f"{layer}.qkv", QkvGemm(model.eps), x, q, cache, *places, self.rotations, *gains)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 
 from etc_cute.errors import DeviceError
@@ -14,13 +16,18 @@ SIMULATOR_BYTES = 2**30
 GIB = 2**30
 
 
+def page_shape(model: Architecture) -> tuple[int, ...]:
+    """Of one layer: each head's keys, then its values."""
+    return model.kv_heads, 2, PAGE, model.head_size
+
+
 def count_pages(
     model: Architecture, capacity: Capacity, tokens: int | None, device: torch.device, other_bytes: int
 ) -> int:
     """For ``tokens``, or else for a full batch if that fits. ``other_bytes`` are yet to be allocated."""
     if tokens is not None:
         check_count("cache_tokens", tokens, MAX_PAGES * PAGE)
-    page_bytes = model.layers * model.kv_heads * 2 * PAGE * model.head_size * model.dtype.itemsize
+    page_bytes = model.layers * math.prod(page_shape(model)) * model.dtype.itemsize
     full = capacity.max_batch * pages_for(capacity.max_context)
     if device.type != "cuda":
         return pages_for(tokens) if tokens else max(min(full, SIMULATOR_BYTES // page_bytes), 1)
@@ -36,5 +43,5 @@ def count_pages(
 
 
 def allocate_cache(model: Architecture, pages: int, device: torch.device) -> dict[str, torch.Tensor]:
-    shape = (pages, model.kv_heads, 2, PAGE, model.head_size)
+    shape = (pages, *page_shape(model))
     return {f"{layer}.kv": torch.empty(shape, dtype=model.dtype, device=device) for layer in range(model.layers)}

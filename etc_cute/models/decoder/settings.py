@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -42,7 +41,7 @@ class Settings:
 
     def number(self, name: str, default: float | None = None) -> float:
         value = self._get(name, default)
-        if type(value) not in (int, float) or not 0 < value < 1e30 or math.isnan(value):
+        if type(value) not in (int, float) or not 0 < value < 1e30:
             self.refuse(name, "but must be a positive number")
         return float(value)
 
