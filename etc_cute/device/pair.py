@@ -36,11 +36,11 @@ def arrive_at_leader(barrier: Int32, ordering: str) -> None:
     arrive_in(LEADER, barrier, ordering)
 
 
-def expect_at_leader(barrier: Int32, size: Int32) -> None:
-    """An arrival that announces bytes. TMA signals those itself, so it has nothing to release."""
+def expect_at(barrier: Int32, size: Int32) -> None:
+    """An arrival that announces bytes, at a cluster address. TMA signals those, so it has nothing to release."""
     cute.arch.inline_ptx(
         "mbarrier.arrive.expect_tx.relaxed.cluster.shared::cluster.b64 _, [{$r0}], {$r1};",
-        read_only_args=[address_in(LEADER, barrier), size],
+        read_only_args=[barrier, size],
     )
 
 
@@ -57,5 +57,5 @@ def read_mail(address: Int32) -> Int64:
 
 
 def load_for_pair(target: Int32, source: Int64, coord: Sequence[Int32], full: Int32, policy: Any, mode: Any) -> None:
-    """Into this CTA's shared memory, but the bytes count on the leader's barrier, where the MMA warp waits."""
+    """Into this CTA's shared memory, with the bytes counted on the leader's copy of the barrier ``full``."""
     load_box(target, source, coord, address_in(LEADER, full), policy, gather=mode is not None, cta_group=2)

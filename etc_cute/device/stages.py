@@ -94,10 +94,10 @@ class Stage:
     @cute.jit
     def commit(self, expected: Variable, arrivals: int = 1) -> None:
         """The stage is full when every loader has done this, and all that they loaded has landed."""
-        full = self._barrier("stage full")
+        full, address = self._barrier("stage full"), self._full_address()
         if elected():
             if cutlass.const_expr(self._warp.cta_group == 2):
-                pair.expect_at_leader(self._warp.barriers("stage full").address(self._slot), expected.get())
+                pair.expect_at(address, expected.get())
             elif cutlass.const_expr(arrivals > 1):
                 cute.arch.mbarrier_expect_tx(full, expected.get())
                 cute.arch.mbarrier_arrive(full, arrive_count=arrivals)
@@ -206,16 +206,28 @@ class Stage:
             self._expected.add(size if lanes is None else size * lanes)
         issues = elected() if lanes is None else self._warp.lane < lanes
         policy = evict_first_policy() if once else None
-        branch(issues, partial(self._issue, source, coord, address, policy, gather, multicast))
+        # Outside the branch, so that a stage's loads share the arithmetic: one warp issues them all.
+        full = None if self._in_l2 else self._full_address()
+        branch(issues, partial(self._issue, source, coord, address, full, policy, gather, pair.BOTH * multicast))
+
+    def _full_address(self) -> Int32:
+        """With 2-CTA MMA, both CTAs' bytes count on the leader's barrier, where the MMA warp waits."""
+        own = self._warp.barriers("stage full").address(self._slot)
+        return pair.address_in(pair.LEADER, own) if self._warp.cta_group == 2 else own
 
     def _issue(
-        self, source: TensorMap, coord: list[Int32], address: Int32, policy: Int64 | None, gather: bool, multicast: bool
+        self,
+        source: TensorMap,
+        coord: list[Int32],
+        address: Int32,
+        full: Int32 | None,
+        policy: Int64 | None,
+        gather: bool,
+        multicast: int,
     ) -> None:
-        mode, full = primitives.TMALoadMode.TILE_GATHER4 if gather else None, self._warp.barriers("stage full")
-        if self._in_l2:
+        if full is None:
+            mode = primitives.TMALoadMode.TILE_GATHER4 if gather else None
             primitives.cp_async_bulk_tensor_prefetch(source.pointer, coord, [], mode=mode)
-        elif self._warp.cta_group == 2:
-            pair.load_for_pair(address, source.address, coord, full.address(self._slot), policy, mode)
         else:
-            mask = pair.BOTH * multicast
-            load_box(address, source.address, coord, full.address(self._slot), policy, gather=gather, multicast=mask)
+            group = self._warp.cta_group
+            load_box(address, source.address, coord, full, policy, gather=gather, cta_group=group, multicast=multicast)
