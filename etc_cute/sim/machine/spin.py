@@ -110,6 +110,8 @@ class Spin:
         for key in stale:
             del self.seen[key]
         if stale:
+            # The loop's other loads must let it come round to those words.
+            self.news += 1
             return True
         for _, other in self.seen:
             other.add_sleeper(warp)

@@ -85,3 +85,16 @@ def test_a_poll_that_sleeps_sees_a_flag_later():
         return cycles(body, {"x": ints(1)}, grid=2, block=1)
 
     assert time(2010) - time(10) == pytest.approx(1965, rel=0.05)
+
+
+@pytest.mark.parametrize("last", range(4))
+def test_a_loop_over_several_flags_sees_whichever_is_set_last_at_once(last):
+    loads = "".join(f"ld.relaxed.gpu.global.u32 %r{n}, [%x+{4 * n}];" for n in range(4))
+    poll = f"POLL: {loads} and.b32 %r0, %r0, %r1; and.b32 %r2, %r2, %r3; and.b32 %r0, %r0, %r2;"
+    others = "".join(f"st.relaxed.gpu.u32 [%x+{4 * n}], 1;" for n in range(4) if n != last)
+    # The writer goes on for long after, so that only its store can wake the loop in time.
+    body = f"""setp.eq.u32 %p1, %cta, 0; @%p1 bra SET;
+        {poll} setp.eq.u32 %p1, %r0, 0; @%p1 bra POLL; nanosleep.u32 100000; ret;
+        SET: {others} nanosleep.u32 20000; st.relaxed.gpu.u32 [%x+{4 * last}], 1;
+        nanosleep.u32 60000; st.relaxed.gpu.u32 [%x+64], 1;"""
+    assert cycles(body, {"x": ints(32)}, grid=2, block=1) == pytest.approx(122 * 1965, rel=0.02)
