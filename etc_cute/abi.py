@@ -63,6 +63,7 @@ class Stall(enum.IntEnum):
     PAIR = 6
     # Another rank has given up, and may since have overwritten what this one read.
     ABANDONED = 7
+    MAILBOX = 8
 
 
 # The status block is int32 words in host memory. Word 0 is set once any warp has given up; from

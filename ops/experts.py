@@ -6,13 +6,15 @@ tile at position ``p`` along that axis owns the rows from ``256 * p`` of the act
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import cutlass
 import torch
 from cutlass import Float32, Int32, cute
 
-from etc_cute.device import Box, Stage, Task, box_for, divide, select, store_vector
+from etc_cute.device import Box, Mailbox, Stage, Task, box_for, divide, prefetch_vector, select, store_vector
 from etc_cute.errors import GraphError
 from etc_cute.graph import Ragged, Size, Tensor, ceil_div, minimum, ragged
 from etc_cute.ops.checks import FLOATS, Coord, Grid, Region, expect, expect_fixed
@@ -65,17 +67,21 @@ class ExpertOperands(Operands):
     shares: cute.Tensor | None = None
 
 
-class _Grouped(Mainloop[ExpertOperands]):
-    operands, streams = ExpertOperands, True
+Args = TypeVar("Args", bound=ExpertOperands)
 
-    def block(self, task: Task, args: ExpertOperands) -> Block:
+
+class _Grouped(Mainloop[Args]):
+    operands: Callable[..., ExpertOperands] = ExpertOperands
+    streams = True
+
+    def block(self, task: Task, args: Args) -> Block:
         first, stop = (_tile_start(task.segment_size, task.coord[1] + step) for step in (0, 1))
         return Block(stop - first, -(-args.x.shape[1] // BLOCK_K))
 
     def pair(self, task: Task, row: Int32, members: cute.Tensor) -> Int32:
         return members[task.coord[0], _tile_start(task.segment_size, task.coord[1]) + row]
 
-    def writes(self, coord: Coord, args: ExpertOperands) -> list[Region]:
+    def writes(self, coord: Coord, args: Args) -> list[Region]:
         return [args.out.parts(args.members.shape[0])[coord[0]]]
 
     def check_tiles(self, grid: Grid, members: Tensor, activations: Tensor, blocks: Size) -> None:
@@ -85,7 +91,7 @@ class _Grouped(Mainloop[ExpertOperands]):
         expect(activations, activation_shape(grid[0], expect_fixed(activations, 1, VECTOR)), OPERAND_DTYPES)
 
 
-class GateUp(_Grouped):
+class GateUp(_Grouped[ExpertOperands]):
     """``silu(x @ gate.T) * (x @ up.T)`` for each pair: ``(x, gate_up, members, activations)``.
 
     The loader gathers the tokens' rows straight from ``x``. Given the routing's weights too, it applies their
@@ -131,6 +137,14 @@ class GateUp(_Grouped):
         offset = WEIGHT_BYTES + prepared.first_row * ROW_BYTES
         stage.gather(task.maps["token"], tokens, stage.index * BLOCK_K, offset, lanes=prepared.lanes)
 
+    @cute.jit
+    def compute(self, task: Task, args: ExpertOperands) -> None:
+        # `Down` loads whole boxes. It must not find the rows that nobody writes in DRAM, behind its weights.
+        block, column = self.block(task, args), task.coord[2] * GATED_FEATURES
+        if block.rows + task.thread < block.width:
+            prefetch_vector(args.out, (task.position * MAX_ROWS + block.rows + task.thread, column), 1)
+        _Grouped.compute(self, task, args)
+
     def output_row(self, task: Task, row: Int32, args: ExpertOperands) -> Int32:
         """A share rides above the row's 8 bits, which leaves it 32 times as precise as fp16."""
         if args.shares is None:
@@ -171,36 +185,63 @@ def late_share(weight: Float32) -> Float32:
     return select(abs(weight) <= 1.0, 1.0, weight, Float32)
 
 
-class Down(_Grouped):
-    """``activations @ down.T`` for each pair, into that pair's row: ``(activations, down, members, results)``."""
+@dataclass(frozen=True)
+class DownOperands(ExpertOperands):
+    posted: Mailbox | None = None
+
+    @staticmethod
+    def of(x: cute.Tensor, w: cute.Tensor, members: cute.Tensor, out: cute.Tensor, posted: Any = None) -> DownOperands:
+        return DownOperands(x, w, members, out, posted=posted)
+
+
+class Down(_Grouped[DownOperands]):
+    """``activations @ down.T`` for each pair, into that pair's row: ``(activations, down, members, results)``.
+
+    Given a mailbox too, it posts the first rows there instead, as many as that has.
+    """
+
+    operands = staticmethod(DownOperands.of)
+
+    def writes(self, coord: Coord, args: DownOperands) -> list[Region]:
+        return [*super().writes(coord, args), *([] if args.posted is None else [args.posted])]
 
     def blocks(self, down: Tensor) -> Size:
         return ceil_div(down.shape[1], BLOCK_FEATURES)
 
-    def check(self, grid: Grid, args: ExpertOperands) -> None:
+    def check(self, grid: Grid, args: DownOperands) -> None:
         activations, results = args.x, args.out
         expect(results, (None, None), activations.dtype)
         expect(args.w, (args.members.shape[0], expect_fixed(results, 1, VECTOR), activations.shape[-1]), results.dtype)
         self.check_tiles(grid, args.members, activations, self.blocks(args.w))
 
-    def boxes(self, args: ExpertOperands) -> dict[str, Box]:
+    def boxes(self, args: DownOperands) -> dict[str, Box]:
         return {"weights": box_for(args.w, operand_layout(BLOCK_FEATURES), weight=True), **row_boxes(args.x)}
 
-    def reads(self, coord: Coord, args: ExpertOperands) -> list[Region]:
+    def reads(self, coord: Coord, args: DownOperands) -> list[Region]:
         return [args.x.parts(args.members.shape[0])[coord[0]], args.w[coord[0]], args.members[coord[0]]]
 
-    def weights(self, task: Task, mW: cute.Tensor, k_block: Int32, args: ExpertOperands) -> cute.Tensor:
+    def weights(self, task: Task, mW: cute.Tensor, k_block: Int32, args: DownOperands) -> cute.Tensor:
         expert, _, block = task.coord
         return cute.local_tile(mW[expert, None, None], (BLOCK_FEATURES, BLOCK_K), (block, k_block))
 
-    def load_rows(self, task: Task, stage: Stage, prepared: None, args: ExpertOperands) -> None:
+    def load_rows(self, task: Task, stage: Stage, prepared: None, args: DownOperands) -> None:
         self.load_consecutive_rows(task, stage, task.position * MAX_ROWS, stage.index * BLOCK_K, args)
 
-    def output_row(self, task: Task, row: Int32, args: ExpertOperands) -> Int32:
+    def output_row(self, task: Task, row: Int32, args: DownOperands) -> Int32:
         return self.pair(task, row, args.members)
 
     @cute.jit
-    def store(self, task: Task, values: list[cute.TensorSSA], row: Int32, feature: Int32, args: ExpertOperands) -> None:
+    def store(self, task: Task, values: list[cute.TensorSSA], row: Int32, feature: Int32, args: DownOperands) -> None:
         column = task.coord[2] * BLOCK_FEATURES + feature
         if column < args.out.shape[1]:
-            store_vector(args.out, (row, column), values[0])
+            _deliver(values[0], row, column, args.out, args.posted)
+
+
+@cute.jit
+def _deliver(values: cute.TensorSSA, row: Int32, column: Int32, results: cute.Tensor, posted: Any) -> None:
+    if cutlass.const_expr(posted is None):
+        store_vector(results, (row, column), values)
+    elif row < posted.shape[0]:
+        posted.post((row, column), values)
+    else:
+        store_vector(results, (row, column), values)

@@ -15,9 +15,9 @@ from typing import Any, Generic, TypeVar
 
 import cutlass
 import torch
-from cutlass import Float32, Int32, cute
+from cutlass import Float32, Int32, Uint32, cute
 
-from etc_cute.device import Accumulator, Box, Stage, Stages, Task, Tile, box_for, divide, load_vector
+from etc_cute.device import Accumulator, Box, Stage, Stages, Task, Tile, box_for, divide, load_vector, select
 from etc_cute.graph import Size, Tensor
 from etc_cute.ops.limits import VECTOR
 
@@ -93,7 +93,7 @@ class Mainloop(Tile, Generic[Args]):
     halves = 1
     # Whether no other task reads the same weights, so that L2 should not keep them.
     streams = False
-    shared_bytes = 2 * ROW_STEP * BLOCK_FEATURES * 4 + MAX_ROWS * 4
+    shared_bytes = ROW_STEP * BLOCK_FEATURES * 4 + MAX_ROWS * 4
 
     def block(self, task: Task, args: Args) -> Block:
         raise NotImplementedError
@@ -164,40 +164,36 @@ class Mainloop(Tile, Generic[Args]):
     def compute(self, task: Task, args: Args) -> None:
         """TMEM gives a thread one feature of many rows; a pass through shared memory turns that round."""
         rows = self.block(task, args).rows
-        sC = task.shared(Float32, (2, ROW_STEP, BLOCK_FEATURES))  # (buffer, row, swizzled feature)
+        # One buffer only, which leaves the stages room for all the weights of a narrow task with K = 768.
+        sC = task.shared(Float32, (ROW_STEP, BLOCK_FEATURES))  # (row, swizzled feature)
         sRows = task.shared(Int32, MAX_ROWS)
         for row in cutlass.range(task.thread, rows, task.threads, unroll=1):
             sRows[row] = self.output_row(task, row, args)
 
-        accumulator = task.accumulator()
-        for first in cutlass.range(0, rows, ROW_STEP, unroll=1):
-            # Two buffers need one barrier a pass: a thread can be at most one pass ahead of another.
-            buffer = divide(first, ROW_STEP)[0] & 1
-            values = accumulator.load(first, ROW_STEP)
-            for number in cutlass.range_constexpr(ROW_STEP):
-                sC[buffer, number, _swizzle(task.thread)] = values[number]
+        # A narrow task first makes a pass with no rows, so that the code has come from DRAM when the MMAs end.
+        for first in cutlass.range(select(rows <= ROW_STEP, -ROW_STEP, 0), rows, ROW_STEP, unroll=1):
+            if first == 0:
+                task.accumulator()
+            if first >= 0:
+                values = task.accumulator(wait=False).load(first, ROW_STEP)
+                for number in cutlass.range_constexpr(ROW_STEP):
+                    sC[number, _swizzle(task.thread)] = values[number]
             task.sync()
-            self._store_rows(task, sC, sRows, buffer, first, rows, args)
+            self._store_rows(task, sC, sRows, first, rows, args)
 
     @cute.jit
     def _store_rows(
-        self,
-        task: Task,
-        sC: cute.Tensor,
-        sRows: cute.Tensor,
-        buffer: Int32,
-        first: Int32,
-        rows: Int32,
-        args: Args,
+        self, task: Task, sC: cute.Tensor, sRows: cute.Tensor, first: Int32, rows: Int32, args: Args
     ) -> None:
         half = BLOCK_FEATURES // self.halves
-        rows_at_once = task.threads * VECTOR // half
         own_row, vector = divide(task.thread, half // VECTOR)
-        for number in cutlass.range_constexpr(ROW_STEP // rows_at_once):
-            row = own_row + number * rows_at_once
-            if first + row < rows:
-                values = [_read(sC, buffer, row, part * half + vector * VECTOR) for part in range(self.halves)]
-                self.store(task, values, sRows[first + row], vector * VECTOR, args)
+        own = [own_row + step for step in range(0, ROW_STEP, task.threads * VECTOR // half)]
+        places = [sRows[cutlass.max(cutlass.min(first + row, rows - 1), 0)] for row in own]
+        values = [[_read(sC, row, part * half + vector * VECTOR) for part in range(self.halves)] for row in own]
+        task.sync()
+        for number in cutlass.range_constexpr(len(own)):
+            if Uint32(first + own[number]) < Uint32(rows):
+                self.store(task, values[number], places[number], vector * VECTOR, args)
 
 
 def _swizzle(feature: Int32) -> Int32:
@@ -205,10 +201,10 @@ def _swizzle(feature: Int32) -> Int32:
     return feature ^ ((feature >> 3) & _QUAD)
 
 
-def _read(sC: cute.Tensor, buffer: Int32, row: Int32, feature: Int32) -> cute.TensorSSA:
+def _read(sC: cute.Tensor, row: Int32, feature: Int32) -> cute.TensorSSA:
     values = cute.make_rmem_tensor((_QUAD, VECTOR // _QUAD), Float32)
     for quad in range(VECTOR // _QUAD):
-        values[None, quad].store(load_vector(sC, (buffer, row, _swizzle(feature + quad * _QUAD)), _QUAD))
+        values[None, quad].store(load_vector(sC, (row, _swizzle(feature + quad * _QUAD)), _QUAD))
     return cute.make_tensor(values.iterator, cute.make_layout(VECTOR)).load()
 
 

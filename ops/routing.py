@@ -20,9 +20,10 @@ from etc_cute.ops.checks import INDEX_DTYPES, Coord, Grid, Region, block_of, exp
 TOKENS_PER_TASK = Task.threads // WARP_SIZE
 
 
-def _join(pair: Int32, expert: Int32, counts: cute.Tensor, members: cute.Tensor) -> None:
+def _take_place(expert: Int32, counts: cute.Tensor) -> Int32:
+    """Among the expert's members."""
     counter = counts.iterator + cute.crd2idx(expert, counts.layout)
-    members[expert, cute.arch.atomic_add(counter, Int32(1), sem="relaxed", scope="gpu")] = pair
+    return cute.arch.atomic_add(counter, Int32(1), sem="relaxed", scope="gpu")
 
 
 def _check_groups(counts: Tensor, members: Tensor, capacity: Size) -> int:
@@ -78,9 +79,13 @@ class Route(Tile):
         if token < ids.shape[0]:
             values = topk.read_logits(logits, token, task.lane, experts)
             choice = topk.choose(values, task.lane, experts, top_k)
+            # First, so that the softmax hides its round trip.
+            place = Int32(0)
+            if task.lane < top_k:
+                place = _take_place(choice.expert, counts)
             weight = topk.weigh(choice, values, task.lane, top_k, self.renormalize)
             if task.lane < top_k:
-                _join(token * top_k + task.lane, choice.expert, counts, members)
+                members[choice.expert, place] = token * top_k + task.lane
                 ids[token, task.lane] = choice.expert
                 weights[token, task.lane] = weight
 
@@ -140,7 +145,7 @@ class GroupTokens(Tile):
                 expert = _look_up(expert, expert_map, counts.shape[0])
                 local_ids[token, rank] = expert
             if is_expert(expert, counts.shape[0]):
-                _join(pair, Int32(expert), counts, members)
+                members[Int32(expert), _take_place(Int32(expert), counts)] = pair
 
 
 def _look_up(expert: Int32 | Int64, expert_map: cute.Tensor, local_experts: int) -> Int32:

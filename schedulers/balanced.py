@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import cutlass
 from cutlass import Int32, cute
 
 from etc_cute.device import Outline, Plan, Scheduler, Worker, select
@@ -21,19 +20,21 @@ class Balanced(Scheduler):
     def plan(self, outline: Outline) -> Plan:
         return Plan({"claims": [int(call.data_dependent) for call in outline.calls]}, {"claimed": len(outline.calls)})
 
-    @cute.jit
     def run(self, worker: Worker) -> None:
-        turn = worker.index
-        for call in cutlass.range(worker.calls, unroll=1):
-            tasks, task = worker.enter(call), turn
-            claims = (worker.lookup("claims", call) != 0) & (tasks > worker.peers)
-            while task < tasks:
-                worker.submit(task)
-                if claims:
-                    worker.wait_for_room()
-                    task = _claim(worker, call)
-                task += worker.peers
-            turn = select(claims, turn, task - tasks)
+        worker.through_calls(_take_share, worker.index)
+
+
+@cute.jit
+def _take_share(worker: Worker, call: Int32, turn: Int32) -> Int32:
+    tasks, task = worker.enter(call), turn
+    claims = (worker.lookup("claims", call) != 0) & (tasks > worker.peers)
+    while task < tasks:
+        worker.submit(task)
+        if claims:
+            worker.wait_for_room()
+            task = _claim(worker, call)
+        task += worker.peers
+    return select(claims, turn, task - tasks)
 
 
 @cute.jit

@@ -79,14 +79,13 @@ class Static(Scheduler):
             chosen[name] = sorted({*self.samples.get(name, thinned), values[-1]})
         return chosen
 
-    @cute.jit
     def run(self, worker: Worker) -> None:
-        turn = worker.index
-        for call in cutlass.range(worker.calls, unroll=1):
-            tasks, planned = worker.enter(call), Int32(0)
-            if cutlass.const_expr(self.policy == "cost"):
-                planned = cutlass.min(self._run_queues(worker, call, tasks), tasks)
-            turn = deal(worker, planned, tasks, turn)
+        worker.through_calls(self._take_share, worker.index)
+
+    def _take_share(self, worker: Worker, call: Int32, turn: Int32) -> Int32:
+        tasks = worker.enter(call)
+        planned = cutlass.min(self._run_queues(worker, call, tasks), tasks) if self.policy == "cost" else 0
+        return deal(worker, planned, tasks, turn)
 
     @cute.jit
     def _run_queues(self, worker: Worker, call: Int32, tasks: Int32) -> Int32:

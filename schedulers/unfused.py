@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import cutlass
 from cutlass import Int32, cute
 
 from etc_cute.device import Outline, Plan, Scheduler, Submitted, Worker
@@ -14,16 +13,19 @@ class Unfused(Scheduler):
     def plan(self, outline: Outline) -> Plan:
         return Plan(state={"finished": 1})
 
-    @cute.jit
     def run(self, worker: Worker) -> None:
-        # One count serves all the barriers: no task can finish before those of the earlier calls.
-        earlier, task = Int32(0), worker.index
-        for call in cutlass.range(worker.calls, unroll=1):
-            tasks = worker.enter(call)
-            while task < tasks:
-                worker.submit(task, barrier=(worker.state("finished"), earlier))
-                task += worker.peers
-            earlier, task = earlier + tasks, task - tasks
+        worker.through_calls(_take_share, (Int32(0), worker.index))
 
     def finished(self, worker: Worker, task: Submitted) -> None:
         worker.signal(worker.state("finished"))
+
+
+@cute.jit
+def _take_share(worker: Worker, call: Int32, carried: tuple[Int32, Int32]) -> tuple[Int32, Int32]:
+    # One count serves all the barriers: no task can finish before those of the earlier calls.
+    earlier, task = carried
+    tasks = worker.enter(call)
+    while task < tasks:
+        worker.submit(task, barrier=(worker.state("finished"), earlier))
+        task += worker.peers
+    return earlier + tasks, task - tasks

@@ -10,12 +10,14 @@ import torch
 
 from etc_cute.compiler.counts import notify_count
 from etc_cute.compiler.program import Links, Program, Step, Wait
+from etc_cute.device.tile import loads
 from etc_cute.errors import GraphError
 from etc_cute.graph.call import Call
 from etc_cute.graph.edges import Edge
 from etc_cute.graph.expr import ZERO, Element, Expr, Load, as_expr, binary, find, substitute
 from etc_cute.graph.function import DeviceFunction
 from etc_cute.graph.graph import Graph
+from etc_cute.graph.mailboxes import find_senders
 from etc_cute.graph.order import notifiers
 from etc_cute.graph.ranks import varies_by_rank
 from etc_cute.graph.tensors import Event, Kind, Tensor, rank_dim, unused_name
@@ -35,7 +37,7 @@ class _Lowering:
         self.graph = graph
         tensors, self.calls = graph.resolve()
         self.position = {call: number for number, call in enumerate(self.calls)}
-        self.sources = notifiers(self.calls)
+        self.sources, self.senders = notifiers(self.calls), find_senders(self.calls)
         self.users: dict[Tensor, list[Call]] = defaultdict(list)
         for call in self.calls:
             for tensor in dict.fromkeys(call.tensors):
@@ -59,7 +61,7 @@ class _Lowering:
         return Program(
             tuple(self.graph.dims.values()),
             tuple(self.tensors.values()),
-            tuple(map(self._add_finish, steps)),
+            tuple(_start_at_launch(self._add_finish(step), self.graph.ranks) for step in steps),
             self.graph.ranks,
             tuple(self.graph.gathers),
         )
@@ -165,9 +167,8 @@ class _Lowering:
             needs += self._writers(_tensors_read(*edge.index), call) + self.count_needs[edge.event]
         for edge in call.out_edges:
             needs += self._writers(_tensors_read(*edge.index), call, may_be_itself=True)
-        return Step(
-            call, self._links(call, [need for need in needs if need is not call]), writes_own_index=call in needs
-        )
+        links = self._links(call, [need for need in needs if need is not call])
+        return Step(call, links, writes_own_index=call in needs, senders=tuple(dict.fromkeys(self.senders[call])))
 
     def _census_step(self, census: Call, tally: Edge, writers: list[Call]) -> Step:
         return Step(census, self._links(census, writers, (tally,)))
@@ -179,6 +180,28 @@ class _Lowering:
         if finish in step.links.notifies:
             return step
         return replace(step, links=replace(step.links, notifies=(*step.links.notifies, finish)))
+
+
+def _start_at_launch(step: Step, ranks: int) -> Step:
+    if not step.call.at_launch:
+        return step
+    call, links = step.call, step.links
+    obstacles = [
+        *(f"it waits for the event '{wait.edge.event.name}'" for wait in links.every_wait + links.inner_waits),
+        *(f"it notifies the event '{edge.event.name}'; a mailbox needs none" for edge in links.every_notify),
+        *(f"it receives from {sender}, which does not" for sender in step.senders if not sender.at_launch),
+        *["its grid depends on data"] * (call.grid.ragged is not None),
+        *["its tile loads stages"] * loads(call.tile),
+        *(
+            f"its box {name!r} is of a tensor that can change"
+            for name, b in call.boxes.items()
+            if not b.tensor.read_only
+        ),
+        *["the ranks must first meet"] * (ranks > 1),
+    ]
+    if obstacles:
+        raise GraphError(f"{call} cannot start at launch: {obstacles[0]}")
+    return replace(step, links=replace(links, at_launch=True))
 
 
 def _tensors_read(*exprs: Expr) -> list[Tensor]:

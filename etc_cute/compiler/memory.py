@@ -47,10 +47,12 @@ def plan_memory(program: Program) -> MemoryPlan:
     workspace_bytes = max((place.offset + place.bytes for place in placements.values()), default=0)
     state_bytes = 0
     for tensor in program.tensors:
-        if tensor.kind in (Kind.EVENT, Kind.COUNTERS):
+        if tensor.starts_as_zeros:
             # A rank holds only its own elements of an event that spans ranks.
             itemsize, elements = tensor.dtype.itemsize, max(math.prod(tensor.max_shape[tensor.spans_ranks :]), 1)
-            spacing = SECTOR_BYTES // itemsize if elements <= MAX_SPREAD_ELEMENTS else 1
+            spacing = (
+                SECTOR_BYTES // itemsize if elements <= MAX_SPREAD_ELEMENTS and tensor.kind is not Kind.MAILBOX else 1
+            )
             placements[tensor] = Placement(state_bytes, elements * spacing * itemsize, spacing)
             state_bytes += round_up(placements[tensor].bytes, SECTOR_BYTES)
     return MemoryPlan(placements, workspace_bytes, state_bytes)

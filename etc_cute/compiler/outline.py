@@ -22,18 +22,19 @@ TASK_OVERHEAD_BYTES = 48 * 1024
 
 def outline(program: Program) -> Outline:
     sources: dict[object, list[int]] = defaultdict(list)
-    calls = []
+    calls, numbers = [], {step.call: number for number, step in enumerate(program.steps)}
     for number, step in enumerate(program.steps):
         links, grouped = step.links, step.links.groups.waits if step.links.groups else ()
         others = [wait for wait in links.every_wait + links.inner_waits if wait not in grouped]
         calls.append(
             CallInfo(
                 name=step.call.name,
-                max_tasks=step.call.grid.max_tasks,
+                max_tasks=0 if links.at_launch else step.call.grid.max_tasks,
                 data_dependent=step.call.grid.ragged is not None,
                 max_groups=grouped[0].edge.event.max_elements if grouped else 0,
                 group_producers=frozenset(source for wait in grouped for source in sources[wait.edge.event]),
-                other_producers=frozenset(source for wait in others for source in sources[wait.edge.event]),
+                other_producers=frozenset(source for wait in others for source in sources[wait.edge.event])
+                | {numbers[sender] for sender in step.senders},
                 costs=partial(_costs, step.call, program.dims),
                 groups_span_ranks=any(wait.edge.event.spans_ranks for wait in grouped),
                 waits_for_ranks=any(wait.edge.event.spans_ranks and bool(sources[wait.edge.event]) for wait in others),
@@ -46,7 +47,7 @@ def outline(program: Program) -> Outline:
 
 
 def _costs(call: Call, dims: tuple[Dim, ...], values: Mapping[str, int]) -> np.ndarray:
-    if call.grid.ragged:
+    if call.grid.ragged or call.at_launch:
         return np.zeros(0)
     tasks = list_incidence(call.grid, (), Shapes({dim: np.array([values[dim.name]]) for dim in dims}, 1, False))
     declared = invoke(call.tile, "cost", [call.grid.coords], call.args)

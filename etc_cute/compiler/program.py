@@ -67,6 +67,8 @@ class Links:
     inner_notifies: tuple[Edge, ...]
     groups: Groups | None = None
     feeds: tuple[Feed, ...] = ()
+    # Whether the compute warps run it by themselves. To a scheduler it then has no tasks.
+    at_launch: bool = False
 
     @property
     def every_notify(self) -> tuple[Edge, ...]:
@@ -83,12 +85,15 @@ class Step:
     links: Links
     # Whether the call writes a tensor that its own out-edges read.
     writes_own_index: bool = False
+    # The calls that post to the mailboxes which it receives from.
+    senders: tuple[Call, ...] = ()
 
     def __str__(self) -> str:
         call, links = self.call, self.links
         args = ", ".join(arg.name if isinstance(arg, Tensor) else str(arg) for arg in call.args)
         lines = [f"{call.name}{call.grid}({args})"]
         lines += [f"  wait {wait}" for wait in links.every_wait]
+        lines += [f"  receive from {sender.name}" for sender in self.senders]
         lines += [f"  inside, wait {wait}" for wait in links.inner_waits]
         lines += [f"  inside, notify {edge}" for edge in links.inner_notifies]
         lines += [f"  count {edge}" for edge in links.tallies]

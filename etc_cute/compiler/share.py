@@ -62,6 +62,11 @@ class EventOperand:
 
 
 @dataclass(frozen=True)
+class MailboxOperand:
+    words: Operand
+
+
+@dataclass(frozen=True)
 class MapOperand:
     name: str
     column: int
@@ -112,6 +117,14 @@ class Shared:
     @property
     def row_words(self) -> int:
         return max(map(len, self.rows))
+
+    @property
+    def scheduled_wirings(self) -> list[int]:
+        return [number for number, wiring in enumerate(self.wirings) if not wiring.links.at_launch]
+
+    @property
+    def scheduled_bodies(self) -> list[int]:
+        return sorted({self.wirings[number].body for number in self.scheduled_wirings})
 
     def steps_of_wiring(self, wiring: int) -> list[int]:
         return [step for step, row in enumerate(self.rows) if row[0] == wiring]
@@ -184,7 +197,7 @@ class _Table:
             count = next((wait.count for wait in links.inner_waits if wait.edge.event is arg), None)
             return EventOperand(self._operand(arg), self._abstract(count, {}))
         if isinstance(arg, Tensor):
-            return self._operand(arg)
+            return MailboxOperand(self._operand(arg)) if arg.kind is Kind.MAILBOX else self._operand(arg)
         return Number(self._cell(int(arg))) if isinstance(arg, int) else arg
 
     def _operand(self, tensor: Tensor) -> Operand:

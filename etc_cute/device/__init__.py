@@ -4,6 +4,7 @@ from etc_cute.abi import B200_SMS, WARP_SIZE
 from etc_cute.device.accumulator import Accumulator
 from etc_cute.device.boxes import box_for
 from etc_cute.device.handoffs import Handoff
+from etc_cute.device.mailbox import Mailbox
 from etc_cute.device.scheduler import CallInfo, Outline, Plan, Scheduler, Submitted, TaskSet, Worker
 from etc_cute.device.stages import Stage, Stages
 from etc_cute.device.tile import Task, Tile
@@ -26,6 +27,7 @@ __all__ = [
     "Box",
     "CallInfo",
     "Handoff",
+    "Mailbox",
     "Outline",
     "Plan",
     "Scheduler",

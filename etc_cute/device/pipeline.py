@@ -139,8 +139,13 @@ class StageProducer:
         return STAGE_SLOTS // 2 if warp.cta is not None and warp.cta_group == 1 else STAGE_SLOTS
 
     def most_open(self, size: Int32 | int) -> Int32:
-        """How many stages are sure to fit with none of them consumed; one may be lost to wrapping."""
-        return cutlass.min(Int32(self.cursor.pool_bytes) // size - 1, self._slots)
+        """How many stages fit from here on with none of them consumed: up to the pool's end, and from its start."""
+        offset = self.cursor.offset.get()
+        return cutlass.min(divide(self.cursor.pool_bytes - offset, size)[0] + divide(offset, size)[0], self._slots)
+
+    def half_of_room(self, size: Int32 | int) -> Int32:
+        """As many stages as fit wherever they start."""
+        return cutlass.min(divide(self.cursor.pool_bytes, size)[0], self._slots) >> 1
 
     def _stage(self, sequence: Int32) -> Stage:
         return Stage(Int32(0), Int32(0), self.cursor.warp, sequence)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import cutlass
 import numpy as np
 from cutlass import Int32, cute
 
@@ -116,6 +117,16 @@ class Worker(ABC):
     @abstractmethod
     def state(self, name: str, index: Int32 | int = 0, rank: Int32 | None = None) -> cute.Pointer:
         """The address of a word in one of the plan's arrays, here or on ``rank``. Each array is aligned to 32 bytes."""
+
+    @cute.jit
+    def through_calls(self, visit: Callable[[Worker, Int32, Any], Any], carried: Any) -> Any:
+        """``carried = visit(worker, call, carried)`` for the calls in order. ``visit`` may enter only its own call.
+
+        Where it can, it unrolls, which takes much less code from DRAM than a loop that finds each call's.
+        """
+        for call in cutlass.range(self.calls, unroll=1):
+            carried = visit(self, call, carried)
+        return carried
 
     @abstractmethod
     def enter(self, call: Int32 | int) -> Int32:

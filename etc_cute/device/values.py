@@ -9,6 +9,8 @@ from typing import Any
 import cutlass
 import torch
 from cutlass import Int32, Int64, Uint32, cute
+from cutlass._mlir import ir
+from cutlass._mlir.dialects import arith, scf
 from cutlass.experimental import primitives
 
 from etc_cute.abi import WARP_SIZE
@@ -160,13 +162,17 @@ def mark(name: str, *values: Int32 | int) -> None:
     cute.arch.inline_ptx(f"//@mark {name} {operands}", read_only_args=[Int32(value) for value in values])
 
 
-@cute.jit
 def switch(selector: Int32, cases: Sequence[tuple[int, Callable[[], None]]]) -> None:
-    """Runs the case whose number is ``selector``, if there is one."""
-    for position in cutlass.range_constexpr(len(cases)):
-        number, case = cases[position]
-        if selector == number:
+    """Runs the case whose number is ``selector``, if there is one.
+
+    The DSL has only ``if``. A chain of those would pass through every case's code, and fetch it from DRAM.
+    """
+    index = arith.index_cast(ir.IndexType.get(), Int32(selector).ir_value())
+    regions = scf.IndexSwitchOp([], index, [number for number, _ in cases]).regions
+    for region, case in zip(regions, [lambda: None, *(case for _, case in cases)], strict=True):
+        with ir.InsertionPoint(region.blocks[0]):
             case()
+            scf.YieldOp([])
 
 
 @cute.jit

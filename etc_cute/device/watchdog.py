@@ -12,10 +12,25 @@ from cutlass.experimental import primitives
 
 from etc_cute.abi import MAX_COORDS, NO_CALL, TRAPS, Stall
 from etc_cute.device.stamps import Stamps
-from etc_cute.device.values import Variable, elected, global_pointer, mark
+from etc_cute.device.values import Variable, branch, elected, mark, select
 
 # A spin on global memory reads the clock once in this many polls.
 POLLS_PER_CLOCK_READ = 64
+# By hand and with no branch, since every wait has a copy between the instructions that do run. The host may look
+# while the kernel still runs, and must have the report before a trap ends the context.
+_REPORT = f"""{{
+    .reg .pred one, traps;
+    .reg .b64 bit;
+    elect.sync _|one, -1;
+    @one st.global.v4.b32 [{{$r0}}], {{{{$r3}}, {{$r4}}, {{$r5}}, {{$r6}}}};
+    @one st.global.v4.b32 [{{$r0}}+16], {{{{$r7}}, {{$r8}}, {{$r9}}, {{$r10}}}};
+    @one st.global.v2.b32 [{{$r0}}+32], {{{{$r11}}, {{$r12}}}};
+    @one st.release.sys.global.b32 [{{$r1}}], 1;
+    and.b64 bit, {{$r2}}, {TRAPS};
+    setp.ne.and.b64 traps, bit, 0, one;
+    @traps fence.acq_rel.sys;
+    @traps trap;
+}}"""
 
 
 @dataclass(frozen=True)
@@ -49,24 +64,17 @@ class Watchdog:
         if self.stamps is not None:
             self.stamps.write(name, [variable.get() for variable in self.task])
 
-    @cute.jit
     def give_up(self, kind: Stall, where: Int32, value: Int32, expected: Int32) -> None:
-        fields = [Int32(int(kind)), where, value, expected, *[variable.get() for variable in self.task]]
-        if elected():
-            if cutlass.const_expr(self.warn_ranks is not None):
-                self.warn_ranks()  # type: ignore[misc]
-            record = cute.make_tensor(global_pointer(Int32, self.record, 16), cute.make_layout(len(fields)))
-            for number in cutlass.range_constexpr(len(fields)):
-                record[number] = Int32(fields[number])
-            # The host may look while the kernel still runs.
-            cute.arch.store(global_pointer(Int32, self.status), Int32(1), sem="release", scope="sys")
-            if self.deadline_ns & TRAPS != 0:
-                # The report must have reached the host before the trap ends the context.
-                cute.arch.inline_ptx("fence.acq_rel.sys;")
-                cute.arch.inline_ptx("trap;")
-        if cutlass.const_expr(self.on_exit is not None):
-            self.on_exit()  # type: ignore[misc]
+        self.report(kind, where, value, expected)
+        if self.on_exit is not None:
+            self.on_exit()
         primitives.exit()
+
+    def report(self, kind: Stall, where: Int32, value: Int32, expected: Int32) -> None:
+        if self.warn_ranks is not None:
+            branch(elected(), self.warn_ranks)
+        fields = [Int32(int(kind)), where, value, expected, *[variable.get() for variable in self.task]]
+        cute.arch.inline_ptx(_REPORT, read_only_args=[self.record, self.status, self.deadline_ns, *map(Int32, fields)])
 
     @cute.jit
     def spin(self, poll: Callable[[], tuple[Any, Any]], report: Callable[[Any], None]) -> Any:
@@ -75,15 +83,29 @@ class Watchdog:
         ``done`` must be the same in all lanes.
         """
         done, value = poll()
-        polls = Int32(0)
-        start = Int64(0)
+        polls, start = Int32(0), Int64(0)
         while not done:
             polls += 1
             if polls & (POLLS_PER_CLOCK_READ - 1) == 0:
-                now = cute.arch.globaltimer()
-                if polls == POLLS_PER_CLOCK_READ:
-                    start = now
-                if cute.arch.vote_any_sync(now - start > self.deadline_ns):
+                start, is_late = self._read_clock(polls, start)
+                if is_late:
                     report(value)
             done, value = poll()
         return value
+
+    @cute.jit
+    def spin_or_report(self, poll: Callable[[], cutlass.Boolean], report: Callable[[], None]) -> None:
+        """As `spin`, for a ``report`` that returns and a ``poll`` whose code is too long to have twice."""
+        done, polls, start = cutlass.Boolean(False), Int32(0), Int64(0)
+        while not done:
+            done, polls = poll(), polls + 1
+            if ~done & (polls & (POLLS_PER_CLOCK_READ - 1) == 0):
+                start, done = self._read_clock(polls, start)
+                if done:
+                    report()
+
+    def _read_clock(self, polls: Int32, start: Int64) -> tuple[Int64, cutlass.Boolean]:
+        """The time of the first reading, and whether the deadline has passed since."""
+        now = cute.arch.globaltimer()
+        start = select(polls == POLLS_PER_CLOCK_READ, now, start, Int64)
+        return start, cute.arch.vote_any_sync(now - start > self.deadline_ns)

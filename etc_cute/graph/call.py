@@ -36,6 +36,7 @@ class Call:
     derives_edges: bool
     # The tile as it was at `call_device`; None for the compiler's own calls.
     snapshot: Snapshot | None = None
+    at_launch: bool = False
 
     @property
     def declares_regions(self) -> bool:

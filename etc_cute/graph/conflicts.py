@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from etc_cute.graph.call import Call
 from etc_cute.graph.expr import Load
 from etc_cute.graph.regions import are_apart, covers, tensor_of
-from etc_cute.graph.tensors import Tensor
+from etc_cute.graph.tensors import Kind, Tensor
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,11 @@ def accesses(call: Call) -> list[Access]:
     reads = everything if call.reads is None else call.reads
     writes = everything if call.writes is None else call.writes
     found = [*(Access(call, region, False) for region in reads), *(Access(call, region, True) for region in writes)]
-    return [access for access in found if not tensor_of(access.region).read_only]
+    return [access for access in found if _needs_events(tensor_of(access.region))]
+
+
+def _needs_events(tensor: Tensor) -> bool:
+    return not tensor.read_only and tensor.kind is not Kind.MAILBOX
 
 
 def find_conflicts(calls: Sequence[Call]) -> Iterator[tuple[Call, list[tuple[Access, Access]]]]:

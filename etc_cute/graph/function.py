@@ -43,7 +43,7 @@ class Box:
     def validate(self) -> None:
         tensor, shape, itemsize = self.tensor, self.tensor_shape, self.tensor.dtype.itemsize
         box = f"the TMA box {format_shape(self.shape)} of {tensor}"
-        if tensor.kind in (Kind.EVENT, Kind.COUNTERS):
+        if tensor.starts_as_zeros:
             raise GraphError(f"{box}: TMA cannot load {tensor.kind}")
         if tensor.kind is Kind.CACHE and self.view is not None:
             raise GraphError(f"{box}: a cache cannot be viewed in another shape")

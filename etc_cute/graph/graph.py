@@ -19,6 +19,7 @@ from etc_cute.graph.edges import Rules, parse_edges
 from etc_cute.graph.expr import INT_MAX, Coord, Dim, Expr, Load, Size, Span, as_expr, as_size, bounds, walk
 from etc_cute.graph.function import DeviceFunction, invoke
 from etc_cute.graph.grid import Grid
+from etc_cute.graph.mailboxes import check_mailbox
 from etc_cute.graph.order import sort_calls
 from etc_cute.graph.ranks import check_call_on_ranks, check_gather, check_gather_uses, check_sizes_on_ranks
 from etc_cute.graph.regions import parse_regions
@@ -87,6 +88,10 @@ class Graph:
         """int32 scratch memory for atomics that is zero at the start of every launch."""
         return self._declare(name, shape, torch.int32, Kind.COUNTERS)
 
+    def mailbox(self, name: str, shape: Sequence[Size], dtype: torch.dtype) -> Tensor:
+        """Floats that tasks post and later calls' tasks poll for, which is quicker than an event and a load."""
+        return self._declare(name, shape, dtype, Kind.MAILBOX)
+
     def output(self, name: str, shape: Sequence[Size], dtype: torch.dtype) -> Tensor:
         """A tensor that each launch returns."""
         return self._declare(name, shape, dtype, Kind.OUTPUT)
@@ -123,12 +128,14 @@ class Graph:
         in_edges: Rules | None = None,
         out_edges: Rules | None = None,
         name: str | None = None,
+        at_launch: bool = False,
     ) -> Call:
         """Run ``tile`` once for each coordinate of ``grid``.
 
         A task starts once its ``in_edges`` have fired, and notifies its ``out_edges`` when it ends. Without
         ``in_edges``, they are derived from the regions that the tiles declare. The edges of an event that is
         among ``args`` are carried out by the tile itself. Later changes to ``tile`` do not change the call.
+        ``at_launch`` starts a call that has no events before the scheduler does.
         """
         site = _user_site()
         if not isinstance(tile, DeviceFunction):
@@ -153,6 +160,7 @@ class Graph:
                 writes=parse_regions(invoke(tile, "writes", [tasks.coords], values), tensors),
                 derives_edges=in_edges is None,
                 snapshot=Snapshot(tile),
+                at_launch=bool(at_launch),
             )
             self._check_call(call)
         awaited = {edge.event for edge in call.in_edges}
@@ -235,7 +243,9 @@ class Graph:
                 name, sizes, dtype, kind, bool(spans_ranks) and self.ranks > 1
             )
             check_sizes_on_ranks(self.ranks, tensor, spans_ranks)
-            if kind in (Kind.EVENT, Kind.COUNTERS) and tensor.max_elements > MAX_EVENTS:
+            if kind is Kind.MAILBOX:
+                check_mailbox(tensor)
+            if tensor.starts_as_zeros and tensor.max_elements > MAX_EVENTS:
                 raise GraphError(f"it has up to {tensor.max_elements} elements; the limit is {MAX_EVENTS}")
         self.tensors[name] = tensor
         return tensor

@@ -42,6 +42,7 @@ class Kind(enum.StrEnum):
     BUFFER = "buffer"
     COUNTERS = "counters"
     EVENT = "event"
+    MAILBOX = "mailbox"
 
 
 def dtype_name(dtype: torch.dtype) -> str:
@@ -90,6 +91,11 @@ class Tensor:
     @property
     def read_only(self) -> bool:
         return self.kind in (Kind.INPUT, Kind.WEIGHT)
+
+    @property
+    def starts_as_zeros(self) -> bool:
+        """Whether it is in the state, of which each launch clears the next one's copy."""
+        return self.kind in (Kind.EVENT, Kind.COUNTERS, Kind.MAILBOX)
 
     @property
     def is_bound(self) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from etc_cute import abi
 from etc_cute.compiler.artifact import Artifact
 from etc_cute.graph.draw import legible
-from etc_cute.graph.tensors import RANK, Kind, format_shape
+from etc_cute.graph.tensors import RANK, format_shape
 
 MAX_REPORT_LINES = 12
 BARRIER_BYTES = 8
@@ -30,8 +30,8 @@ def describe_state(artifact: Artifact, offset: int) -> str | None:
     """``offset`` is within one copy of the state."""
     for spec in artifact.tensors:
         place, tensor = spec.placement, spec.tensor
-        if tensor.kind in (Kind.EVENT, Kind.COUNTERS) and place and 0 <= offset - place.offset < place.bytes:
-            flat = (offset - place.offset) // (4 * place.spacing)
+        if tensor.starts_as_zeros and place and 0 <= offset - place.offset < place.bytes:
+            flat = (offset - place.offset) // (tensor.dtype.itemsize * place.spacing)
             own = np.unravel_index(flat, [max(size, 1) for size in tensor.max_shape[tensor.spans_ranks :]])
             index = (*[RANK] * tensor.spans_ranks, *map(int, own))
             return f"{tensor.kind} {legible(tensor.name)}{format_shape(index) if index else ''}"
@@ -101,12 +101,12 @@ def describe_stalls(artifact: Artifact, status: np.ndarray) -> str:
             what = f"rank {where} to start launch {expected}"
         elif kind in (abi.Stall.DIMS, abi.Stall.ABANDONED):
             what = f"rank {where}, which had given up on this launch"
-        elif kind == abi.Stall.SCHEDULER:
+        elif kind in (abi.Stall.SCHEDULER, abi.Stall.MAILBOX):
             what = str(describe_state(artifact, where))
         else:
             what = f"{describe_state(artifact, where)} to reach {expected}; it stayed at {value}"
         who = Labels(artifact, 0).describe_warp(*divmod(number, len(artifact.roles)), {"task": (call, *coord)})
-        waiting[kind != abi.Stall.EVENT, call, what].append(who)
+        waiting[kind not in (abi.Stall.EVENT, abi.Stall.MAILBOX), call, what].append(who)
 
     lines = [
         f"  {who[0]}{f', and {len(who) - 1} more,' if len(who) > 1 else ''} waited for {what}"

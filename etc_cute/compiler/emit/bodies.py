@@ -12,11 +12,12 @@ from cutlass import cute
 from etc_cute.abi import COMPUTE_WARPS, WARP_SIZE
 from etc_cute.compiler.emit.blame import blaming
 from etc_cute.compiler.emit.edges import EventArgument
-from etc_cute.compiler.emit.frame import Launch
+from etc_cute.compiler.emit.frame import Frame, Launch
 from etc_cute.compiler.emit.habits import vetted
-from etc_cute.compiler.share import EventOperand
+from etc_cute.compiler.share import Base, EventOperand, MailboxOperand
 from etc_cute.device.accumulator import Accumulators
 from etc_cute.device.barriers import Position
+from etc_cute.device.mailbox import Mailbox
 from etc_cute.device.pipeline import StageCursor, StageReader
 from etc_cute.device.ring import Header, Ring
 from etc_cute.device.stages import Stage, Stages
@@ -47,11 +48,7 @@ class BoundTile:
         threads = getattr(body.tile, "compute_warps", COMPUTE_WARPS) * WARP_SIZE
         warp = replace(warp, task_threads=threads)
         task = Task(coord, header.position, header.segment_size, maps, warp, launch.ranks, threads=threads)
-        args = tuple(
-            EventArgument(frame, warp, arg, False) if isinstance(arg, EventOperand) else frame.argument(arg)
-            for arg in body.args
-        )
-        return BoundTile(blueprint.calls_of_body(number), task, args)
+        return BoundTile(blueprint.calls_of_body(number), task, tuple(_argument(frame, warp, arg) for arg in body.args))
 
     def with_handoffs(self, phases: Variable | None) -> BoundTile:
         # A counting call's function is no Tile, and has neither.
@@ -112,6 +109,12 @@ class BoundTile:
         return frozenset(name for name in boxes if not any(call.boxes[name].tensor.read_only for call in self.calls))
 
 
+def _argument(frame: Frame, warp: Warp, arg: Any) -> Any:
+    if isinstance(arg, MailboxOperand):
+        return Mailbox(frame.tensor(arg.words), warp, frame.launch.bases[Base.STATE])
+    return EventArgument(frame, warp, arg, False) if isinstance(arg, EventOperand) else frame.argument(arg)
+
+
 @cute.jit
 def run_mmas(tile: BoundTile, ring: Ring, cursor: StageCursor, accumulators: Accumulators, phases: Variable) -> None:
     stages = tile.stages(cursor.pool_bytes)
@@ -141,8 +144,7 @@ def run_compute(
     if accumulators is not None and defines(tile.tile, "mma"):
         own = accumulators.for_tile(tile.tile.tmem_columns)
     stores = Stores(warp, tile.writable_boxes)
-    # The kernel has as many compute warps as its widest tile.
-    takes_part = warp.task_threads == warp.compute_threads or warp.thread < warp.task_threads
+    takes_part = _is_among_its_warps(warp)
     if warp.cta_group == 2 and loads(tile.tile) and own is None:
         # Only the leader's stages fill.
         takes_part = warp.leads if takes_part is True else takes_part & warp.leads
@@ -153,6 +155,21 @@ def run_compute(
     branch(warp.thread == 0, partial(_signal_done, ring, own, stores))
     if own is not None:
         own.advance()
+
+
+def compute_alone(tile: BoundTile, meetings: Position) -> None:
+    """A task that no other role knows of."""
+    warp = tile.task._warp
+    branch(
+        _is_among_its_warps(warp), partial(_compute, tile.with_handoffs(None), None, None, Stores(warp, frozenset()))
+    )
+    warp.end_task(meetings)
+    warp.watchdog.note("finished")
+
+
+def _is_among_its_warps(warp: Warp) -> Any:
+    """The kernel has as many compute warps as its widest tile."""
+    return warp.task_threads == warp.compute_threads or warp.thread < warp.task_threads
 
 
 def _compute(tile: BoundTile, accumulators: Accumulators | None, cursor: StageCursor | None, stores: Stores) -> None:

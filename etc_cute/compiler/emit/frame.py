@@ -17,7 +17,7 @@ from etc_cute.compiler.share import BASE_SHIFT, Base, MapOperand, Number, Operan
 from etc_cute.device.dsl_versions import modulo
 from etc_cute.device.ranks import Ranks
 from etc_cute.device.tma import TensorMap
-from etc_cute.device.values import DSL_TYPES, VECTOR_BYTES, global_pointer, select
+from etc_cute.device.values import DSL_TYPES, VECTOR_BYTES, elected, global_pointer, select
 from etc_cute.graph.expr import INT_MAX, Binary, Const, Expr, Load, Size, Sum, bounds, upper
 from etc_cute.graph.tensors import rank_dim
 
@@ -113,6 +113,15 @@ class Frame:
         box = operand.box, operand.bytes, operand.weight, operand.swizzle
         return TensorMap(operand.name, self.address(operand.column), *box, lambda: [*map(self.evaluate, operand.shape)])
 
+    @cute.jit
+    def prepare_maps(self, operands: Sequence[MapOperand]) -> None:
+        if elected():
+            for number in cutlass.range_constexpr(len(operands)):
+                tensor_map = self.tensor_map(operands[number])
+                if self.is_in_table(operands[number]):
+                    tensor_map.acquire()
+                tensor_map.prefetch_descriptor()
+
     def tensor(self, operand: Operand) -> cute.Tensor:
         pointer = global_pointer(DSL_TYPES[operand.dtype], self.address(operand.column), VECTOR_BYTES)
         if not operand.shape:
@@ -161,15 +170,12 @@ class Frame:
             inside &= Uint32(Int32(position)) < Uint32(self.evaluate(size))
         return inside
 
-    @cute.jit
     def _load(self, load: Load) -> Int32:
+        """-1 outside the tensor. With no branch, so that several are in flight together."""
         index = tuple(Int32(self.evaluate(part)) for part in load.index)
-        tensor, coord = self.tensor(load.tensor), _coordinate(index)
-        value = Int32(-1)
-        if self.contains(load.tensor, index):
-            # An int64 too large for 32 bits must not wrap round into range.
-            value = Int32(cutlass.max(cutlass.min(tensor[coord], INT_MAX), -INT_MAX))
-        return value
+        value = _load_if(self.contains(load.tensor, index), self.tensor(load.tensor), _coordinate(index))
+        # An int64 too large for 32 bits must not wrap round into range.
+        return Int32(cutlass.max(cutlass.min(value, INT_MAX), -INT_MAX))
 
     @cute.jit
     def _sum(self, total: Sum) -> Int32:
@@ -179,6 +185,16 @@ class Frame:
         for value in cutlass.range(first + self.lane, stop, WARP_SIZE):
             partial += self.bind({total.over: value}).evaluate(total.term)
         return cute.arch.warp_redux_sync(partial, "add")
+
+
+def _load_if(inside: cutlass.Boolean, tensor: cute.Tensor, coord: tuple[Int32, ...] | int) -> Int32 | Int64:
+    kind, address = tensor.element_type, (tensor.iterator + cute.crd2idx(coord, tensor.layout)).toint()
+    return cute.arch.inline_ptx(
+        f"{{ .reg .pred p; setp.ne.b32 p, {{$r1}}, 0; mov.b{kind.width} {{$w0}}, -1; "
+        f"@p ld.global.b{kind.width} {{$w0}}, [{{$r0}}]; }}",
+        write_only_types=[kind],
+        read_only_args=[Int64(address), Int32(inside)],
+    )
 
 
 def _coordinate(index: tuple[Int32, ...]) -> tuple[Int32, ...] | int:

@@ -2,7 +2,7 @@
 
 # No `from __future__ import annotations`: the DSL reads the kernel's annotations.
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -26,7 +26,7 @@ from etc_cute.device.pipeline import StageCursor
 from etc_cute.device.ranks import Ranks
 from etc_cute.device.ring import Ring
 from etc_cute.device.stamps import Stamps
-from etc_cute.device.values import Variable, branch, global_pointer, select, switch
+from etc_cute.device.values import LINE_BYTES, Variable, branch, global_pointer, prefetch_line, select, switch
 from etc_cute.device.warp import Warp
 from etc_cute.device.watchdog import Watchdog
 from etc_cute.graph.tensors import rank_dim
@@ -43,6 +43,16 @@ def _warning_ranks(warp: Warp, launch: Launch) -> Warp:
         return warp
     warn = partial(launch.state.warn_ranks, launch.ranks, launch.ranks.own)
     return replace(warp, watchdog=replace(warp.watchdog, warn_ranks=warn))
+
+
+@cute.jit
+def _prepare_and_notify(counts: cute.Tensor, count: Int32, launch: Launch, warp: Warp) -> None:
+    # With several ranks, that must wait until they have met.
+    if cutlass.const_expr(launch.ranks.count == 1):
+        launch.state.prepare(warp)
+    if warp.lane == 0:
+        counts[cute.arch.block_idx()[0]] = count ^ 1 if cutlass.const_expr(launch.ranks.count == 1) else count + 1
+    roles.notifier_role(launch, warp)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,18 +91,15 @@ class Megakernel:
         warp = self._describe_warp(workspace, status, deadline_ns)
         counts = cute.make_tensor(global_pointer(Int32, state), cute.make_layout(abi.MAX_SMS))
         count = counts[cute.arch.block_idx()[0]]
+        # The first calls' rows, which hold the addresses of their weights.
+        prefetch_line(addresses[0] + self.blueprint.shared.rows_offset + self._own_line(warp))
         self._set_up(warp)
-        launch = self._describe_launch(addresses, dims, map_addresses, count)
-        warp = _warning_ranks(warp, launch)
-        if warp.index == abi.NOTIFIER_WARP:
-            # With several ranks, that must wait until they have met.
-            if cutlass.const_expr(launch.ranks.count == 1):
-                launch.state.prepare(warp)
-            if warp.lane == 0:
-                counts[cute.arch.block_idx()[0]] = (
-                    count ^ 1 if cutlass.const_expr(launch.ranks.count == 1) else count + 1
-                )
-        self._run_roles(launch, warp)
+        # Each role does this for itself, so that only those which need the count wait for it.
+        self._run_roles(partial(self._describe_launch, addresses, dims, map_addresses, count), warp, counts, count)
+
+    def _own_line(self, warp: Warp) -> Int64:
+        shared = self.blueprint.shared
+        return Int64(cutlass.min(warp.index * LINE_BYTES, 8 * (len(shared.rows) * shared.row_words - 1)))
 
     def _describe_launch(self, addresses: list[Int64], dims: list[Int32], maps: list[Int64], count: Int32) -> Launch:
         blueprint, (table, workspace, state) = self.blueprint, addresses[:3]
@@ -146,26 +153,30 @@ class Megakernel:
         switch(warp.index, work)
         warp.sync_all()
 
-    def _run_roles(self, launch: Launch, warp: Warp) -> None:
+    def _run_roles(self, describe: Callable[[], Launch], warp: Warp, counts: cute.Tensor, count: Int32) -> None:
         has_stages, crew = self.blueprint.has_stages, self.blueprint.crew
         cases: Sequence[tuple[int, Any]] = [
             (abi.SCHEDULER_WARP, roles.scheduler_role),
-            (abi.NOTIFIER_WARP, roles.notifier_role),
+            (abi.NOTIFIER_WARP, partial(_prepare_and_notify, counts, count)),
             *([(abi.LOADER_WARP, roles.loader_role), (abi.MMA_WARP, roles.mma_role)] if has_stages else []),
             *([(abi.BASIC_WARPS, roles.further_loader_role)] if crew.loaders > 1 else []),
         ]
 
+        def start(role: Callable[[Launch, Warp], None], own: Warp) -> None:
+            launch = describe()
+            role(launch, _warning_ranks(own, launch))
+
         def compute() -> None:
             if crew.moves_registers:
                 cute.arch.setmaxregister_increase(crew.wanted_registers)
-            roles.compute_role(launch, _among_compute_warps(warp, crew))
+            start(roles.compute_role, _among_compute_warps(warp, crew))
 
         def others() -> None:
             # Before they part, since all four warps of a group must run the same instruction.
             if crew.moves_registers:
                 cute.arch.setmaxregister_decrease(crew.other_registers)
             role = cutlass.min(warp.index, abi.BASIC_WARPS)
-            switch(role, [(number, partial(run, launch, warp)) for number, run in cases])
+            switch(role, [(number, partial(start, run, warp)) for number, run in cases])
 
         computes = warp.index < abi.COMPUTE_WARPS
         if crew.compute_warps > abi.COMPUTE_WARPS:

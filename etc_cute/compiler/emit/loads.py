@@ -99,7 +99,7 @@ def _load_all(
     prepared = tile.call("prepare_load")
     if cutlass.const_expr(_loads_weights_first(tile.tile)):
         # What prepare_load reads may queue behind all the bytes in flight. These keep HBM busy until it comes.
-        while early < cutlass.min((producer.most_open(stages.bytes) + 1) >> 1, stages.count):
+        while early < cutlass.min(producer.half_of_room(stages.bytes), stages.count):
             _open_with_weights(tile, stages, producer, early)
             early += 1
     for index in cutlass.range(stages.count, unroll=1):

@@ -10,6 +10,7 @@ from typing import Any
 import cutlass
 from cutlass import cute
 
+from etc_cute.compiler.emit.at_launch import run_calls_at_launch
 from etc_cute.compiler.emit.blame import blaming
 from etc_cute.compiler.emit.bodies import BoundTile, run_compute, run_mmas
 from etc_cute.compiler.emit.edges import emit_notifies
@@ -47,8 +48,8 @@ def _dispatch(
     def case(number: int) -> None:
         run(BoundTile.make(launch, ring.warp, header, number, RowCopies(launch, ring).of_task), *state)
 
-    bodies = enumerate(launch.blueprint.shared.bodies)
-    switch(header.body, [(number, partial(case, number)) for number, body in bodies if takes_part(body.tile)])
+    shared = launch.blueprint.shared
+    switch(header.body, [(n, partial(case, n)) for n in shared.scheduled_bodies if takes_part(shared.bodies[n].tile)])
 
 
 def _call_scheduler(launch: Launch, method: str, *args: Any) -> None:
@@ -122,6 +123,7 @@ def compute_role(launch: Launch, warp: Warp) -> None:
     accumulators = Accumulators.make(warp) if cutlass.const_expr(launch.blueprint.has_stages) else None
     cursor = StageCursor.make(warp) if cutlass.const_expr(launch.blueprint.compute_takes_stages) else None
     phases, meetings = Variable.make(), Position.make(1)
+    run_calls_at_launch(launch, warp, meetings)
     while ring.wait_ready():
         _dispatch(launch, ring, _always, run_compute, ring, accumulators, cursor, phases, meetings)
         ring.advance()

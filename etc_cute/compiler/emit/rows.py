@@ -15,7 +15,7 @@ from cutlass import Int32, Int64, cute
 
 from etc_cute.abi import WARP_SIZE
 from etc_cute.compiler.emit.frame import Frame, Launch
-from etc_cute.compiler.share import BASE_SHIFT, Base, Operand
+from etc_cute.compiler.share import BASE_SHIFT, Base, MailboxOperand, Operand
 from etc_cute.device.ring import Ring
 from etc_cute.device.values import LINE_BYTES, prefetch_line, shared_pointer
 from etc_cute.graph.expr import upper
@@ -85,13 +85,12 @@ def _copy_row(source: cute.Tensor, target: cute.Tensor, lane: Int32) -> None:
     cute.arch.sync_warp()
 
 
-def warm_state(frame: Frame, operands: Iterable[object]) -> None:
-    """Starts the first 4 KiB of each event or array of counters among ``operands`` into L2."""
-    if frame.row is None:
-        return
-    for operand in operands:
+def warm_state(frame: Frame, operands: Iterable[object], always: bool = False) -> None:
+    """Starts the first 4 KiB of each event, mailbox or array of counters among ``operands`` into L2."""
+    for each in operands if frame.row is not None or always else ():
+        operand = each.words if isinstance(each, MailboxOperand) else each
         if isinstance(operand, Operand) and frame.bases_of(operand.column) == {Base.STATE}:
-            first = int(operand.spans_ranks)
-            size = upper(operand.shape[first]) * upper(operand.strides[first]) * 4 if operand.shape[first:] else 4
+            first, item = int(operand.spans_ranks), operand.dtype.itemsize
+            size = upper(operand.shape[first]) * upper(operand.strides[first]) * item if operand.shape[first:] else 4
             offset = cutlass.min(frame.lane * LINE_BYTES, max(size - 4, 0))
             prefetch_line(frame.address(operand.column) + Int64(offset))

@@ -16,7 +16,7 @@ Case = Callable[[Frame, Wiring], Any]
 
 
 def switch_wiring(
-    launch: Launch, lane: Int32, call: Int32, wiring: Int32, case: Case, results: int = 0, row: Any = None
+    launch: Launch, lane: Int32, call: Int32, wiring: Int32 | int, case: Case, results: int = 0, row: Any = None
 ) -> list[Int32]:
     """Runs ``case`` in the code of ``wiring``. It returns ``results`` values, or None for zeros."""
     shared = launch.blueprint.shared
@@ -27,7 +27,10 @@ def switch_wiring(
         for variable, value in zip(variables, values or (), strict=False):
             variable.set(value)
 
-    switch(wiring, [(number, partial(run, number)) for number in range(len(shared.wirings))])
+    if isinstance(wiring, int):
+        run(wiring)
+    else:
+        switch(wiring, [(number, partial(run, number)) for number in shared.scheduled_wirings])
     return [variable.get() for variable in variables]
 
 

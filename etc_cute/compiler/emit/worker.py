@@ -16,7 +16,7 @@ from etc_cute.compiler.emit.frame import Frame, Launch
 from etc_cute.compiler.emit.rows import RowCopies, warm_state
 from etc_cute.compiler.emit.segments import Segments, segments_per_lane
 from etc_cute.compiler.emit.wirings import Case, at_task, switch_wiring
-from etc_cute.compiler.share import Base, MapOperand, Wiring
+from etc_cute.compiler.share import Base, Wiring
 from etc_cute.device import events
 from etc_cute.device.mail import Mail
 from etc_cute.device.ring import NO_BODY, Header, Ring
@@ -46,6 +46,8 @@ class KernelWorker(Worker):
     _call: Variable
     _wiring: Variable
     _tasks: Variable
+    # In `through_calls`, the wiring of the one call that this view serves.
+    _only: int | None = None
 
     @staticmethod
     def make(launch: Launch, ring: Ring, schedules: bool) -> KernelWorker:
@@ -94,9 +96,8 @@ class KernelWorker(Worker):
     def _in_entered(self, case: Case, results: int = 0) -> list[Int32]:
         if not self._schedules:
             raise ValueError("finished() runs on the notifier warp, which can neither enter a call nor submit a task")
-        return switch_wiring(
-            self._launch, self.lane, self._call.get(), self._wiring.get(), case, results, self._rows.of_entered
-        )
+        wiring = self._wiring.get() if self._only is None else self._only
+        return switch_wiring(self._launch, self.lane, self._call.get(), wiring, case, results, self._rows.of_entered)
 
     def _in_task(self, task: Submitted, case: Case, results: int) -> list[Int32]:
         return switch_wiring(self._launch, self.lane, task.call, task._wiring, case, results)
@@ -130,6 +131,15 @@ class KernelWorker(Worker):
                 self.enter(call)
                 self.submit(task)
 
+    def through_calls(self, visit: Callable[[Worker, Int32, Any], Any], carried: Any) -> Any:
+        shared = self._launch.blueprint.shared
+        if len(shared.wirings) < len(shared.rows):
+            return super().through_calls(visit, carried)
+        # No code is shared, so this adds none, and the warp goes straight through it.
+        for call in shared.scheduled_wirings:
+            carried = visit(replace(self, _only=call), Int32(call), carried)
+        return carried
+
     @cute.jit
     def enter(self, call: Int32 | int) -> Int32:
         if self._call.get() != call:
@@ -142,20 +152,11 @@ class KernelWorker(Worker):
     def _enter(self, frame: Frame, wiring: Wiring) -> list[Int32]:
         body = self._launch.blueprint.shared.bodies[wiring.body]
         warm_state(frame, (*body.args, *(edge.event for edge in wiring.links.notifies)))
-        for operand in body.maps:
-            self._prepare_map(frame, operand)
+        # Here rather than in the loader, since this warp is usually a task or more ahead of it.
+        frame.prepare_maps(body.maps)
         emit_waits(frame, self._between_tasks, wiring.links.setup)
         leading = self._segments.read(frame, wiring.grid.ragged) if wiring.grid.ragged else 1
         return [leading * frame.evaluate(product(wiring.grid.dense))]
-
-    @cute.jit
-    def _prepare_map(self, frame: Frame, operand: MapOperand) -> None:
-        """Here rather than in the loader, since this warp is usually a task or more ahead of it."""
-        tensor_map = frame.tensor_map(operand)
-        if elected():
-            if frame.is_in_table(operand):
-                tensor_map.acquire()
-            tensor_map.prefetch_descriptor()
 
     def wait_for_room(self) -> None:
         self._ring.wait_free()

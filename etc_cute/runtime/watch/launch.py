@@ -47,8 +47,8 @@ def _places(
         elif placement and tensor.kind is Kind.BUFFER:
             for workspace in (memory.workspace, *(peers if tensor.spans_ranks else ())):
                 yield Place(tensor, memory.buffer(spec, workspace))
-        elif placement and tensor.kind is Kind.COUNTERS:
+        elif placement and tensor.kind in (Kind.COUNTERS, Kind.MAILBOX):
             for copy in range(2):
                 words = memory.state[abi.PARITY_BYTES + copy * memory.artifact.state_bytes + placement.offset :]
-                first = words[: 4 * tensor.max_elements].view(torch.int32).view(tensor.max_shape)
+                first = words[: tensor.dtype.itemsize * tensor.max_elements].view(tensor.dtype).view(tensor.max_shape)
                 yield Place(tensor, first, placement.spacing)
