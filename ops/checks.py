@@ -11,6 +11,7 @@ from etc_cute.errors import GraphError
 from etc_cute.graph import Size, Tensor
 
 FLOATS = (torch.bfloat16, torch.float16, torch.float32)
+OPERAND_DTYPES = (torch.bfloat16, torch.float16)
 INDEX_DTYPES = (torch.int32, torch.int64)
 # A call's grid, and a task's place in it, as `check`, `reads` and `writes` get them.
 Grid = tuple[Any, ...]

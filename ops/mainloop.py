@@ -14,11 +14,11 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import cutlass
-import torch
 from cutlass import Float32, Int32, Uint32, cute
 
 from etc_cute.device import Accumulator, Box, Stage, Stages, Task, Tile, box_for, divide, load_vector, select
 from etc_cute.graph import Size, Tensor
+from etc_cute.ops.checks import OPERAND_DTYPES as OPERAND_DTYPES
 from etc_cute.ops.limits import VECTOR
 
 # A task computes this many features for up to MAX_ROWS rows, BLOCK_K deep at a time.
@@ -33,8 +33,6 @@ MAX_DOUBLED_WIDTH = 48
 # Rows come in as few boxes as cover them: wide ones, then narrow ones.
 WIDE_BOX_ROWS = 64
 _QUAD = 4
-
-OPERAND_DTYPES = (torch.bfloat16, torch.float16)
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
         max(args.tokens, MAX_TOKENS),
     )
     check_shape(shape)
-    schedulers.resolve(args.scheduler)
+    schedulers.check(args.scheduler)
     name, reason = choose_device(args)
     bar = SimulationBar()
     options: dict[str, Any] = {"sms": args.sms, "check": args.check}
@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
         generator = torch.Generator(device.tensors_on).manual_seed(args.seed or 0)
         weights = random_weights(shape.hidden, shape.intermediate, shape.experts, shape.dtype, generator)
         x = torch.randn(args.tokens, shape.hidden, generator=generator, device=device.tensors_on).to(shape.dtype)
-    with step(f"Compiling for {device.arch}"):
+    with step("Making the layer"):
         layer = MoELayer(
             *weights,
             shape.top_k,

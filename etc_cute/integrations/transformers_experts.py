@@ -10,7 +10,7 @@ from torch import nn
 from etc_cute.errors import ArgumentError, ModelError
 from etc_cute.graph.tensors import dtype_name
 from etc_cute.integrations.experts import fused_experts
-from etc_cute.ops.mainloop import OPERAND_DTYPES
+from etc_cute.ops.checks import OPERAND_DTYPES
 
 OPTIONS = ("device", "scheduler", "max_tokens", "sms", "deadline", "check", "seed")
 # Transformers' flags on an experts module: the value that we implement, and what the other one means.

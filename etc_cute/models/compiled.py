@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import logging
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +14,8 @@ from etc_cute.errors import ArgumentError
 if TYPE_CHECKING:
     from etc_cute.device import Scheduler
     from etc_cute.graph import Graph
+
+_log = logging.getLogger(__name__)
 
 
 class Named(NamedTuple):
@@ -45,6 +48,7 @@ def _remembered(scheduler: Any, arch: str, trace: int, make_graph: Callable[...,
 
 
 def _compile(scheduler: Any, arch: str, trace: int, make_graph: Callable[..., Graph], *settings: Any) -> Artifact:
+    _log.info("Compiling a kernel for %s ...", arch)
     from etc_cute import api, schedulers
 
     if isinstance(scheduler, Named):

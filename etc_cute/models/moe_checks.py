@@ -12,9 +12,8 @@ from etc_cute.errors import ArgumentError, check_count
 from etc_cute.graph.tensors import INDEX_DTYPES, MAX_SEGMENTS, format_shape
 from etc_cute.models.arguments import check_tensor
 from etc_cute.models.moe_graph import MoEShape
-from etc_cute.ops.checks import FLOATS
-from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
-from etc_cute.ops.topk import MAX_TOP_K
+from etc_cute.ops.checks import FLOATS, OPERAND_DTYPES
+from etc_cute.ops.limits import MAX_TOP_K, VECTOR
 
 MAX_TOKENS = 2**20
 

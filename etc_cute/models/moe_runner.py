@@ -7,12 +7,11 @@ import itertools
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from etc_cute import schedulers
-from etc_cute.device import Scheduler
 from etc_cute.errors import ArgumentError
 from etc_cute.graph import Graph
 from etc_cute.models.arguments import default_device
@@ -23,6 +22,9 @@ from etc_cute.runtime.copies import readable
 from etc_cute.runtime.devices import find_device
 from etc_cute.runtime.kernel import Kernel
 from etc_cute.runtime.tensors import check_storage
+
+if TYPE_CHECKING:
+    from etc_cute.device import Scheduler
 
 WEIGHTS = ("gate_up", "down", "router")
 
@@ -48,7 +50,7 @@ class Runner:
     """Shared by all layers with the same settings, and gone with the last. An op finds it by ``name``."""
 
     def __init__(self, settings: Settings, name: str, labels: tuple[str, ...] = WEIGHTS) -> None:
-        schedulers.resolve(settings.scheduler)
+        schedulers.check(settings.scheduler)
         self.settings, self.name = settings, name
         # What the caller calls the weights, for errors.
         self._labels = labels
@@ -65,7 +67,7 @@ class Runner:
         self, make_graph: Callable[..., Graph], weights: tuple[torch.Tensor, ...], top_k: int, *variant: Any
     ) -> Binding:
         """Of ``make_graph(shape, *variant)``. ``weights`` are in the order of ``WEIGHTS``."""
-        if (binding := self._bindings.get((make_graph, top_k, variant, *map(layout, weights)))) is not None:
+        if (binding := self.known_binding(make_graph, weights, top_k, *variant)) is not None:
             return binding
         shared = self._kernel(make_graph, dict(zip(self._labels, weights, strict=False)), top_k, variant)
         weights = tuple(map(readable, weights))
@@ -78,6 +80,11 @@ class Runner:
             forget = functools.partial(_forget, weakref.ref(self), key)
             self._bindings.setdefault(key, Binding(shared, dict(zip(WEIGHTS, weights, strict=False)), forget))
         return self._bindings[key]
+
+    def known_binding(
+        self, make_graph: Callable[..., Graph], weights: tuple[torch.Tensor, ...], top_k: int, *variant: Any
+    ) -> Binding | None:
+        return self._bindings.get((make_graph, top_k, variant, *map(layout, weights)))
 
     def bindings_of(self, gate_up: torch.Tensor) -> list[Binding]:
         check_storage("gate_up", gate_up)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
-from etc_cute.device import Scheduler
 from etc_cute.errors import ArgumentError, check_count
 from etc_cute.graph import Graph
 from etc_cute.graph.tensors import format_shape
@@ -19,6 +18,9 @@ from etc_cute.runtime.devices import find_device
 from etc_cute.runtime.groups import agreeing, check_group
 from etc_cute.runtime.kernel import Kernel
 from etc_cute.runtime.timeline import Timeline
+
+if TYPE_CHECKING:
+    from etc_cute.device import Scheduler
 
 MAX_ROWS, MAX_WIDTH = 2**20, 2**18
 # Of the SMs, for the reduce tiles alone. That many keep up with the links, and the GEMM is bound by power anyway.

@@ -76,18 +76,27 @@ class Binding:
 
     def launch(self, **tensors: torch.Tensor) -> None:
         """On the current stream, with the outputs given. Tensors that come again are not checked and packed again."""
+        if self.launch_again(*tensors.values()):
+            return
         bound = self.current()
-        key = (bound, *map(layout, tensors.values()))
-        if (prepared := self._launches.get(key)) is None:
-            prepared = bound.prepare(**tensors)
-            if len(self._launches) >= CACHE_SIZE:
-                self._launches.clear()
-            # Only from the second time, so that addresses that never repeat cost little.
-            if key in self._launches and all(tensor.numel() for tensor in tensors.values()):
-                self._launches[key] = bound.prepare(**{name: _borrow(tensor) for name, tensor in tensors.items()})
-            else:
-                self._launches[key] = None
+        key, prepared = (bound, *map(layout, tensors.values())), bound.prepare(**tensors)
+        if len(self._launches) >= CACHE_SIZE:
+            self._launches.clear()
+        # Only from the second time, so that addresses that never repeat cost little.
+        if key in self._launches and all(tensor.numel() for tensor in tensors.values()):
+            self._launches[key] = bound._prepare({name: _borrow(tensor) for name, tensor in tensors.items()}).launch
+        else:
+            self._launches[key] = None
         prepared()
+
+    def launch_again(self, *tensors: torch.Tensor) -> bool:
+        """Only if `launch` has had these very tensors, in this order, so the caller need not have checked them."""
+        bound = self.current()
+        if (launch := self._launches.get((bound, *map(layout, tensors)))) is None:
+            return False
+        bound._status.check()
+        launch()
+        return True
 
     def current(self) -> BoundKernel:
         """What to launch on the current stream. On the simulator, each thread counts as a stream."""

@@ -35,6 +35,11 @@ class _Overwritten(torch.autograd.Function):
 
 def record_writes(written: Sequence[torch.Tensor], used: Sequence[torch.Tensor]) -> None:
     """Before a launch, as torch does for an in-place op. ``used`` are all its tensors, the written ones too."""
+    record_sources(written, used)
+    torch.autograd.graph.increment_version(written)
+
+
+def record_sources(written: Sequence[torch.Tensor], used: Sequence[torch.Tensor]) -> None:
     refuse_tangents(used)
     if torch.is_grad_enabled() and (sources := [tensor for tensor in used if tensor.requires_grad]):
         for tensor in written:
@@ -46,4 +51,3 @@ def record_writes(written: Sequence[torch.Tensor], used: Sequence[torch.Tensor])
                     raise ArgumentError(
                         f"autograd forbids overwriting one of these tensors; call under torch.no_grad(): {error}"
                     ) from None
-    torch.autograd.graph.increment_version(written)

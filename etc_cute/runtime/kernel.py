@@ -111,6 +111,11 @@ class BoundKernel:
         return self._launcher.sms
 
     @property
+    def is_asynchronous(self) -> bool:
+        """Whether a call returns before its launch has ended, as on a GPU."""
+        return self._status.is_asynchronous
+
+    @property
     def last_run(self) -> Any:
         """On the simulator, what ``sim.launch`` returned for the latest launch; on a GPU, None."""
         return self._launcher.last_run
@@ -121,6 +126,9 @@ class BoundKernel:
 
     def prepare(self, /, **given: Any) -> Callable[[], Any]:
         """Checks and packs a call once. Each call of the result launches on these very tensors, outputs included."""
+        return self._prepare(given)
+
+    def _prepare(self, given: Mapping[str, Any]) -> _Call:
         if not given.keys() <= self._names:
             check_names(given, self._names, "argument")
         return _Call(self, given)
@@ -212,16 +220,26 @@ class _Call:
         self._used = self._tensors + run._weights.tensors
 
     def __call__(self) -> Any:
+        result = self.arm()
+        self.launch()
+        return result
+
+    def arm(self) -> Any:
+        """All of a call but its launch. Gives the tensors that the launch will fill."""
         run = self._run
         run._status.check()
         if run._follow_weights() is not self._held or [*map(torch.Tensor.data_ptr, self._tensors)] != self._addresses:
             self._pack()
         record_writes(self._written, self._used)
+        return self._result
+
+    def launch(self) -> None:
+        """After `arm`, or again and again on tensors that can neither move nor need a gradient."""
+        run = self._run
         if run._artifact.trace:
             run._launcher.memory.stamps.zero_()
         self._launch()
         run._status.check()
-        return self._result
 
 
 def _bind_again(kernel: Kernel, weights: Mapping[str, torch.Tensor], device: str, options: Any) -> BoundKernel:

@@ -22,6 +22,9 @@ class Status:
     def __init__(self, artifact: Artifact, words: np.ndarray, wait: Callable[[], None] | None = None) -> None:
         """``wait`` synchronises the GPU. On the simulator a launch has ended when it returns."""
         self._artifact, self._words, self._wait = artifact, words, wait
+        # Quicker to read than the array, and each launch looks twice.
+        self._flag = words.data
+        self.is_asynchronous = wait is not None
         if wait is not None:
             _on_gpus.add(self)
 
@@ -30,11 +33,11 @@ class Status:
             _captured.append(self)
 
     def check(self) -> None:
-        if self._words[0]:
+        if self._flag[0]:
             self._raise()
         if self._wait is not None:
             for status in _captured:
-                if status._words[0]:
+                if status._flag[0]:
                     status._raise()
 
     def synchronize(self) -> None:

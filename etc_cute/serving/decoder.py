@@ -21,12 +21,13 @@ from etc_cute.errors import ArgumentError, ModelError
 from etc_cute.models.decoder.capacity import PAGE, Capacity
 from etc_cute.models.decoder.kernel import build_kernel, read_kernel
 from etc_cute.models.decoder.kv_cache import allocate_cache, count_pages
-from etc_cute.models.decoder.step import run_step
+from etc_cute.models.decoder.step import PreparedStep
 from etc_cute.runtime.devices import find_device
 from etc_cute.runtime.groups import agreeing, check_group, gather
 from etc_cute.runtime.kernel import BoundKernel, Kernel
 from etc_cute.runtime.timeline import Timeline
 from etc_cute.serving.engine import Engine
+from etc_cute.serving.flight import Steps
 from etc_cute.serving.processors import check_processors
 from etc_cute.serving.request import Request
 from etc_cute.serving.sampling import check_seed
@@ -55,9 +56,9 @@ class Decoder:
         seed: int | None = None,
     ) -> None:
         first = cache["0.kv"]
-        launch, vocabulary = functools.partial(run_step, bound, first.device), config.architecture.vocabulary
+        steps, vocabulary = Steps(functools.partial(PreparedStep, bound, first.device)), config.architecture.vocabulary
         # First, so that its refusal is the one that a copy or a pickle meets.
-        self.engine = Engine(launch, capacity, len(first), vocabulary, config.stop_tokens, seed, config.generation)
+        self.engine = Engine(steps, capacity, len(first), vocabulary, config.stop_tokens, seed, config.generation)
         self.kernel, self._bound, self._cache = kernel, bound, cache
         self.max_batch, self.max_context, self.cache_tokens = (
             capacity.max_batch,
@@ -169,7 +170,7 @@ class Decoder:
         try:
             while given:
                 # Another caller's request may fail in this step, which is that caller's to hear.
-                self.engine._step()
+                self.engine._step(runs_ahead=True)
                 for number, count in list(given.items()):
                     request = requests[number]
                     # Read before the tokens, to which another thread may add meanwhile.

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 import random
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NoReturn
 
 import numpy as np
-import torch
 
 from etc_cute.checkpoints.generation import Generation
 from etc_cute.errors import ArgumentError, ModelError, check_count
 from etc_cute.models.decoder.capacity import MAX_CONTEXT, PAGE, Capacity, pages_for
 from etc_cute.models.decoder.step import Step
-from etc_cute.serving.choice import adjust, choose
+from etc_cute.serving.flight import Flight, Launch, PlainLaunch, Steps
 from etc_cute.serving.processors import make_processors
 from etc_cute.serving.request import Request, as_ids
 from etc_cute.serving.sampling import Sampler
-
-Launch = Callable[[Step], tuple[list[int], torch.Tensor]]
 
 
 class Engine:
@@ -31,7 +29,7 @@ class Engine:
 
     def __init__(
         self,
-        launch: Launch,
+        launch: Launch | Steps,
         capacity: Capacity,
         pages: int,
         vocabulary: int,
@@ -41,7 +39,10 @@ class Engine:
     ) -> None:
         """``seed`` gives the seeds of requests that have none, which must be the same on every rank."""
         self._seeds, self._generation, self._turn = random.Random(seed), generation or Generation(), threading.RLock()
-        self._launch, self._capacity, self._pages, self._vocabulary = launch, capacity, pages, vocabulary
+        self._prepare = launch.prepare if isinstance(launch, Steps) else functools.partial(PlainLaunch, launch)
+        self._capacity, self._pages, self._vocabulary = capacity, pages, vocabulary
+        # The step to come if no request joins or leaves.
+        self._next: Flight | None = None
         self._stop_tokens = tuple(stop_tokens)
         self._waiting: deque[Request] = deque()
         # Each running request's row of the page table, in the order of their start.
@@ -128,22 +129,62 @@ class Engine:
             raise ModelError(failed[0].error)
         return chosen
 
-    def _step(self, prompts_first: bool = False) -> tuple[list[tuple[Request, int]], list[Request]]:
+    def _step(
+        self, prompts_first: bool = False, runs_ahead: bool = False
+    ) -> tuple[list[tuple[Request, int]], list[Request]]:
+        """A caller that will go on ``runs_ahead``: the next step is launched as soon as its ids are known."""
         with self._turn:
             self._admit()
-            in_prompt = [request for request in self._seats if prompts_first and not request.tokens]
-            pieces = self._choose_tokens(in_prompt or self._seats)
-            if not pieces:
+            if (flight := self._start(prompts_first)) is None:
                 return [], []
-            step = self._lay_out(pieces)
-            best, logits = self._launch(step)
-            return self._advance(pieces, best, logits[:, : self._vocabulary], np.cumsum(step.wants_logits).tolist())
+            following = self._plan_following(flight) if flight.is_asynchronous else None
+            flight.wait()
+            if (tokens := flight.read()) is None:
+                return [], self._fail(flight)
+            if following and runs_ahead and not (self._waiting and self._has_room_after(following)):
+                _launch_unless_stopped(following, flight.due, tokens)
+            self._advance(flight, tokens)
+            if following and following.is_launched:
+                following.queue_choice()
+            self._next = following
+            return list(zip(flight.due, tokens, strict=True)), []
+
+    def _start(self, prompts_first: bool) -> Flight | None:
+        flight, self._next = self._next, None
+        if flight is not None and flight.requests != list(self._seats):
+            # All that it writes will be written again. But the next launch may be on another stream.
+            if flight.is_launched:
+                flight.wait()
+            flight = None
+        if flight is not None and flight.is_launched:
+            return flight
+        in_prompt = [request for request in self._seats if prompts_first and not request.tokens]
+        if not (pieces := self._choose_tokens(in_prompt or self._seats)):
+            return None
+        flight = flight or self._plan({r: range(r._cached, r._cached + len(ids)) for r, ids in pieces.items()})
+        flight.launch([token for ids in pieces.values() for token in ids])
+        flight.queue_choice()
+        return flight
+
+    def _plan_following(self, flight: Flight) -> Flight | None:
+        """While ``flight`` runs, if all will then be decoding."""
+        if len(flight.due) < len(self._seats):
+            return None
+        going_on = [request for request in flight.due if len(request.tokens) + 1 < request.max_new_tokens]
+        spans = {request: range(flight.spans[request].stop, flight.spans[request].stop + 1) for request in going_on}
+        return self._plan(spans) if spans else None
+
+    def _has_room_after(self, following: Flight) -> bool:
+        return len(following.requests) < len(self._seats) or self._can_admit()
+
+    def _can_admit(self) -> bool:
+        return bool(self._free_seats) and pages_for(self._waiting[0]._context) <= len(self._free_pages)
 
     def _admit(self) -> None:
-        while self._waiting and self._free_seats:
-            if (pages := pages_for(self._waiting[0]._context)) > len(self._free_pages):
-                break
-            seat = self._seats[self._waiting.popleft()] = self._free_seats.pop()
+        while self._waiting and self._can_admit():
+            request = self._waiting.popleft()
+            seat, pages = self._free_seats.pop(), pages_for(request._context)
+            self._seats[request] = seat
             self._page_table[seat, :pages] = [self._free_pages.pop() for _ in range(pages)]
 
     def _release(self, request: Request) -> None:
@@ -160,40 +201,45 @@ class Engine:
                 room -= len(pieces[request])
         return pieces
 
-    def _lay_out(self, pieces: dict[Request, list[int]]) -> Step:
+    def _plan(self, spans: dict[Request, range]) -> Flight:
         rows = [
-            (token, position, self._seats[request], _wants_logits(request, position), position < len(request.prompt))
-            for request, tokens in pieces.items()
-            for position, token in enumerate(tokens, request._cached)
+            (0, position, self._seats[request], _wants_logits(request, position), position < len(request.prompt))
+            for request, span in spans.items()
+            for position in span
         ]
-        ids, positions, seats, wants_logits, in_prompt = np.array(rows, np.int32).T
-        return Step(ids, positions, seats, wants_logits, self._page_table, in_prompt)
+        no_ids, positions, seats, wants_logits, in_prompt = np.array(rows, np.int32).T
+        step = Step(no_ids, positions, seats, wants_logits, self._page_table, in_prompt)
+        return Flight(spans, step, self._prepare(step), self._vocabulary)
 
-    def _advance(
-        self, pieces: dict[Request, list[int]], best: list[int], logits: torch.Tensor, logit_ends: list[int]
-    ) -> tuple[list[tuple[Request, int]], list[Request]]:
-        last_rows = dict(zip(pieces, (np.cumsum([*map(len, pieces.values())]) - 1).tolist(), strict=True))
-        due = [request for request, tokens in pieces.items() if request._cached + len(tokens) >= len(request.prompt)]
-        rows = {request: logit_ends[last_rows[request]] - 1 for request in due}
-        adjusted = adjust(logits, rows)
-        failed = [request for request in due if request.error]
-        for request in failed or pieces:
-            request._cached += len(pieces[request])
-            if request._logits is not None:
-                end = logit_ends[last_rows[request]]
-                request._logits.append(logits[end - len(pieces[request]) : end].clone())
+    def _fail(self, flight: Flight) -> list[Request]:
+        failed = [request for request in flight.due if request.error]
         for request in failed:
+            _take_in(flight, request)
             request.finish_reason = "error"
             self._release(request)
-        if failed:
-            return [], failed
+        return failed
 
-        chosen = {request: best[last_rows[request]] for request in due} | choose(logits, rows, adjusted)
-        for request, token in chosen.items():
+    def _advance(self, flight: Flight, tokens: list[int]) -> None:
+        for request in flight.requests:
+            _take_in(flight, request)
+        for request, token in zip(flight.due, tokens, strict=True):
+            request._sampler.draw()
             request._append(token)
             if request.finish_reason:
                 self._release(request)
-        return list(chosen.items()), []
+
+
+def _take_in(flight: Flight, request: Request) -> None:
+    request._cached = flight.spans[request].stop
+    if request._logits is not None:
+        request._logits.append(flight.logits_of(request))
+
+
+def _launch_unless_stopped(following: Flight, due: list[Request], tokens: list[int]) -> None:
+    if len(following.requests) < len(due):
+        tokens = [token for request, token in zip(due, tokens, strict=True) if request in following.spans]
+    if not any(token in request.stop_tokens for request, token in zip(following.requests, tokens, strict=True)):
+        following.launch(tokens)
 
 
 def _wants_logits(request: Request, position: int) -> bool:

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import torch
 
 from etc_cute.errors import ArgumentError
+from etc_cute.runtime.transfers import upload
 
 # Below this, dividing by the temperature could overflow, and the choice is greedy in all but name.
 LEAST_TEMPERATURE = 1e-5
@@ -31,13 +32,18 @@ class Sampler:
         seed = check_seed(seed)
         # Random drops an integer's sign, so two prompts of one batch would get the same draws.
         self._random = random.Random(hex(seed) if seed and seed < 0 else seed)
+        self.next_draw = self._random.random()
 
     @property
     def is_greedy(self) -> bool:
         return self.temperature < LEAST_TEMPERATURE or self.top_k == 1
 
     def draw(self) -> float:
-        return self._random.random()
+        drawn, self.next_draw = self.next_draw, self._random.random()
+        return drawn
+
+    def _settings(self, width: int, draw: float) -> tuple[float, int, float, float]:
+        return self.temperature, min(self.top_k or width, width), self.top_p, draw
 
 
 def _is_number(value: object) -> bool:
@@ -57,22 +63,25 @@ def check_seed(seed: int | None) -> int | None:
 
 def sample(logits: torch.Tensor, samplers: Sequence[Sampler]) -> list[int]:
     """An id for each row: of its ``top_k`` likeliest, from the fewest that hold ``top_p`` of their probability."""
-    width = logits.shape[1]
-    settings = [(each.temperature, min(each.top_k or width, width), each.top_p, each.draw()) for each in samplers]
-    return _pick(logits, settings)
+    return _pick(logits, [each._settings(logits.shape[1], each.draw()) for each in samplers]).tolist()
 
 
-def sample_as_given(logits: torch.Tensor, sampler: Sampler) -> int:
+def pick(logits: torch.Tensor, samplers: Sequence[Sampler]) -> torch.Tensor:
+    """As `sample`, but it uses up no draw, and leaves the ids on the device without waiting for them."""
+    return _pick(logits, [each._settings(logits.shape[1], each.next_draw) for each in samplers])
+
+
+def pick_as_given(logits: torch.Tensor, sampler: Sampler) -> torch.Tensor:
     """From one row, to which the sampler's settings have been applied already."""
-    return _pick(logits[None], [(1.0, len(logits), 1.0, sampler.draw())])[0]
+    return _pick(logits[None], [(1.0, len(logits), 1.0, sampler.next_draw)])
 
 
-def _pick(logits: torch.Tensor, settings: Sequence[tuple[float, int, float, float]]) -> list[int]:
-    temperature, top_k, top_p, draw = torch.tensor(settings, dtype=torch.float64, device=logits.device).split(1, dim=1)
+def _pick(logits: torch.Tensor, settings: Sequence[tuple[float, int, float, float]]) -> torch.Tensor:
+    temperature, top_k, top_p, draw = upload(settings, torch.float64, logits.device).split(1, dim=1)
     ordered, ids = logits.sort(dim=1, descending=True, stable=True)
     # As in Transformers, ids that tie with the last of the top_k stay too.
     is_cut = ordered < ordered.gather(1, top_k.long() - 1)
     mass = (ordered / temperature).masked_fill(is_cut, -math.inf).softmax(dim=1).cumsum(dim=1)
     last = (mass[:, :-1] < top_p).sum(dim=1, keepdim=True)
     chosen = (mass <= draw * mass.gather(1, last)).sum(dim=1, keepdim=True)
-    return ids.gather(1, chosen.minimum(last)).ravel().tolist()
+    return ids.gather(1, chosen.minimum(last)).ravel()

@@ -169,3 +169,27 @@ def test_real_sizes_build_with_no_spills(tmp_path, name, ranks):
     kernel = etc.load(tmp_path / "kernel")
     assert kernel.resources.spill_bytes == 0
     assert kernel.workspace_bytes < 2**28
+
+
+def test_only_a_cold_start_of_the_moe_command_compiles_and_needs_the_dsl(capsys):
+    arguments = [
+        "moe",
+        "--tokens",
+        "1",
+        "--hidden",
+        "64",
+        "--intermediate",
+        "40",
+        "--experts",
+        "3",
+        "--top-k",
+        "2",
+        "--device",
+        "sim",
+        "--sms",
+        "2",
+    ]
+    assert cli.main(arguments) == 0
+    assert "Compiling a kernel for sm_100a" in capsys.readouterr().err
+    warm = run_without_the_dsl("from etc_cute.cli import main; sys.stderr = sys.stdout; sys.exit(main())", *arguments)
+    assert "OK" in warm and "Compiling" not in warm

@@ -14,24 +14,57 @@ from etc_cute.serving.sampling import Sampler, sample
 from tests.serving.toy import VOCABULARY, Toy, toy_continuation, toy_logits
 
 
+@pytest.mark.parametrize("queued", [False, True])
 @pytest.mark.parametrize("seed", range(8))
-def test_any_traffic_gives_each_request_its_own_continuation(seed):
+def test_any_traffic_gives_each_request_its_own_continuation(seed, queued):
     draw = random.Random(seed)
     max_batch, pages = draw.choice([1, 3, 128]), draw.choice([5, 40])
-    toy, requests = Toy(pages, max_batch=max_batch, max_context=320), []
+    toy, requests = Toy(pages, max_batch=max_batch, max_context=320, queued=queued), []
     while len(requests) < 20 or toy.engine.running or toy.engine.waiting:
         for _ in range(draw.randrange(3) if len(requests) < 20 else 0):
             prompt = draw.choices(range(VOCABULARY), k=draw.choice([1, 5, 63, 64, 65, 300]))
             requests.append(toy.engine.submit(prompt, draw.randint(1, 9)))
         if requests and draw.random() < 0.1:
             toy.engine.cancel(draw.choice(requests))
-        toy.engine.step(prompts_first=draw.random() < 0.3)
+        toy.engine._step(prompts_first=draw.random() < 0.3, runs_ahead=draw.random() < 0.7)
         assert toy.engine.running <= max_batch
     assert max(toy.sizes) <= max_batch + 128
     for request in requests:
         count = len(request.tokens) if request.finish_reason == "cancelled" else request.max_new_tokens
         assert request.tokens == toy_continuation(request.prompt, count)
     assert sorted(toy.engine._free_pages) == list(range(pages))
+
+
+def test_the_next_step_is_ready_before_the_wait_and_launched_before_a_token_is_handed_out():
+    toy = Toy(queued=True)
+    for _ in toy.decoder.stream([[1, 2]], 3):
+        toy.log.append("token")
+    middle = ["prepare", "wait", "launch", "token"]
+    assert toy.log == ["prepare", "launch", *middle, *middle, "wait", "token"]
+
+
+@pytest.mark.parametrize("temperature", [0.0, 0.9])
+@pytest.mark.parametrize("max_batch", [2, 8])
+def test_running_ahead_changes_no_token_and_adds_no_launch(temperature, max_batch):
+    prompts, outcomes = [[n] * (1 + 40 * n) for n in range(5)], []
+    for queued in (False, True):
+        toy = Toy(pages=32, stop_tokens=range(6), queued=queued, max_batch=max_batch)
+        outcomes.append((toy.decoder.generate(prompts, 12, temperature=temperature, seed=3), toy.sizes))
+    assert outcomes[0] == outcomes[1]
+    assert len({len(tokens) for tokens in outcomes[0][0]}) > 2
+
+
+def test_a_launch_ahead_that_fails_loses_no_token_and_no_draw():
+    wanted, toy = Toy().decoder.generate([[1]], 6, temperature=1.0, seed=5), Toy(queued=True)
+    request = toy.engine.submit([1], 6, temperature=1.0, seed=5)
+    toy.engine._step(runs_ahead=True)
+    toy.fails = True
+    with pytest.raises(etc.DeadlineError):
+        toy.engine._step(runs_ahead=True)
+    toy.fails = False
+    while toy.engine.running:
+        toy.engine.step()
+    assert [request.tokens] == wanted
 
 
 def test_128_sequences_decode_in_one_step():

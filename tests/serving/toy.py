@@ -1,5 +1,7 @@
 """A stand-in for the launch, which reads each sequence back through its pages."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -7,6 +9,7 @@ import etc_cute as etc
 from etc_cute.models import Decoder
 from etc_cute.models.decoder.capacity import PAGE, Capacity
 from etc_cute.serving.engine import Engine
+from etc_cute.serving.flight import PlainLaunch, Steps
 
 VOCABULARY = 50
 
@@ -22,14 +25,40 @@ def toy_continuation(prompt, count):
     return ids[len(prompt) :]
 
 
+class Queued(PlainLaunch):
+    """As a GPU's steps, which the engine makes ready and launches ahead."""
+
+    is_asynchronous = True
+
+    def __init__(self, toy, step):
+        super().__init__(toy, replace(step, page_table=step.page_table.copy()))
+        self.log = toy.log
+        self.log.append("prepare")
+
+    def launch(self, ids):
+        self.log.append("launch")
+        return super().launch(ids)
+
+    def wait(self):
+        self.log.append("wait")
+
+
 class Toy:
     def __init__(
-        self, pages=16, stop_tokens=(), generation=None, logits_of=toy_logits, vocabulary=VOCABULARY, **limits
+        self,
+        pages=16,
+        stop_tokens=(),
+        generation=None,
+        logits_of=toy_logits,
+        vocabulary=VOCABULARY,
+        queued=False,
+        **limits,
     ):
         self.cache, self.sizes, self.fails = np.full((pages, PAGE), -1), [], False
-        self.decoder = Decoder.__new__(Decoder)
+        self.decoder, self.log = Decoder.__new__(Decoder), []
+        launch = Steps(lambda step: Queued(self, step)) if queued else self
         self.engine = self.decoder.engine = Engine(
-            self, Capacity(**limits), pages, vocabulary, stop_tokens, generation=generation
+            launch, Capacity(**limits), pages, vocabulary, stop_tokens, generation=generation
         )
         self.logits_of = logits_of
 

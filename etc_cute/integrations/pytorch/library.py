@@ -36,14 +36,17 @@ def with_shortcut(op: Any, run: Callable[..., Any]) -> Callable[..., Any]:
     count = sum(isinstance(argument.type, torch.TensorType) for argument in op._schema.arguments)
 
     def call(*arguments: Any) -> Any:
-        if torch.compiler.is_compiling() or _is_watched(arguments[:count]):
+        if is_watched(arguments[:count]):
             return op(*arguments)
         return run(*arguments)
 
     return call
 
 
-def _is_watched(tensors: Sequence[torch.Tensor]) -> bool:
+def is_watched(tensors: Sequence[torch.Tensor]) -> bool:
+    """Whether a tracer or autograd must see a call on these."""
+    if torch.compiler.is_compiling():
+        return True
     refuse_tangents(tensors)
     with_grad = torch.is_grad_enabled()
     for tensor in tensors:

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import nn
 
 from etc_cute import schedulers
-from etc_cute.device import Scheduler
 from etc_cute.integrations.pytorch import moe_ops
+from etc_cute.integrations.pytorch.library import is_watched
 from etc_cute.models.arguments import autocast, default_device, is_launchable, launchable
 from etc_cute.models.moe_checks import check_routing, check_tokens, read_shape
 from etc_cute.models.moe_graph import layer_graph
 from etc_cute.models.moe_runner import Runner, Settings, runner_for
 from etc_cute.models.sharing import Binding
-from etc_cute.runtime.autograd import record_writes
+from etc_cute.runtime.autograd import record_sources
 from etc_cute.runtime.devices import find_device
 from etc_cute.runtime.kernel import BoundKernel, Kernel
 from etc_cute.runtime.timeline import Timeline
+
+if TYPE_CHECKING:
+    from etc_cute.device import Scheduler
 
 
 class MoELayer(nn.Module):
@@ -48,7 +51,7 @@ class MoELayer(nn.Module):
         if not options.pop("values", True):
             options["skip_values_of"] = ("gate_up", "down", "activations")
         trace = options.pop("trace", False)
-        schedulers.resolve(scheduler)
+        schedulers.check(scheduler)
         where = find_device(default_device(gate_up) if device is None else device, **options).tensors_on
         self.router, self.gate_up, self.down = (
             nn.Parameter(launchable(weight.detach().to(where)), requires_grad=False)
@@ -85,9 +88,10 @@ class MoELayer(nn.Module):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """``x [..., H]`` to ``y [..., H]``."""
-        gate_up = self.gate_up
-        rows = _rows(x, gate_up)
-        y = moe_ops.moe_layer(rows, self.router, gate_up, self.down, self.top_k, self.renormalize, self._runner.name)
+        weights = gate_up, down, router = self._weights()
+        if type(x) is torch.Tensor and not is_watched((x, *weights)) and (y := self._repeat(x, weights)) is not None:
+            return y
+        y = moe_ops.moe_layer(_rows(x, gate_up), router, gate_up, down, self.top_k, self.renormalize, self._runner.name)
         return y if x.ndim == 2 else y.view(x.shape)
 
     def experts(self, x: torch.Tensor, topk_ids: torch.Tensor, topk_weights: torch.Tensor) -> torch.Tensor:
@@ -105,14 +109,29 @@ class MoELayer(nn.Module):
 
         It goes past torch's dispatcher, so torch.compile does not see it.
         """
-        return _Prepared(self._runner, (self.gate_up, self.down, self.router), (self.top_k, self.renormalize), x)
+        return _Prepared(self._runner, self._weights(), (self.top_k, self.renormalize), x)
 
     def extra_repr(self) -> str:
         experts, hidden, intermediate = self.down.shape
         return f"hidden={hidden}, intermediate={intermediate}, experts={experts}, top_k={self.top_k}"
 
+    def _weights(self) -> tuple[Any, ...]:
+        """Past `nn.Module.__getattr__`, which takes a microsecond each, unless something has replaced one."""
+        own = self._parameters
+        if "router" in own and "gate_up" in own and "down" in own and type(self) is MoELayer:
+            return own["gate_up"], own["down"], own["router"]
+        return self.gate_up, self.down, self.router
+
+    def _repeat(self, x: torch.Tensor, weights: tuple[torch.Tensor, ...]) -> torch.Tensor | None:
+        """The result, if a call at the same addresses has passed all checks before, as in a loop."""
+        binding = self._runner.known_binding(layer_graph, weights, self.top_k, self.renormalize)
+        if binding is None or x.ndim != 2 or x.layout is not torch.strided or x.is_nested:
+            return None
+        y = torch.empty_like(x)
+        return y if binding.launch_again(x, y) else None
+
     def _binding(self) -> Binding:
-        return self._runner.binding(layer_graph, (self.gate_up, self.down, self.router), self.top_k, self.renormalize)
+        return self._runner.binding(layer_graph, self._weights(), self.top_k, self.renormalize)
 
     def _latest(self) -> BoundKernel:
         used = max(self._runner.bindings_of(self.gate_up), key=lambda binding: binding.turn, default=None)
@@ -150,7 +169,8 @@ class _Prepared:
             self._bind()
         if (bound := self._binding.current()) is not self._bound:
             self._prepare(bound)
-        record_writes([self._y], self._parameters)  # type: ignore[list-item]
+        # The launch sees only the detached weights.
+        record_sources([self._y], self._parameters)  # type: ignore[list-item]
         return self._launch()
 
 

@@ -24,8 +24,9 @@ def _layer(
 ) -> Tensor:
     runner = runner_named(name)
     _check_count(x, runner)
-    y = torch.empty(*x.shape, dtype=x.dtype, device=x.device)
-    runner.binding(layer_graph, (gate_up, down, router), top_k, renormalize).launch(x=launchable(x), y=y)
+    x = launchable(x)
+    y = torch.empty_like(x)
+    runner.binding(layer_graph, (gate_up, down, router), top_k, renormalize).launch(x=x, y=y)
     return y
 
 

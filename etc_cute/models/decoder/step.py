@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from etc_cute import abi
 from etc_cute.models.decoder.capacity import CHUNK_PAGES, PAGE, PROMPT_GROUPS, pages_for
 from etc_cute.ops.attention_plan import attention_blocks
 from etc_cute.runtime.kernel import BoundKernel
+from etc_cute.runtime.transfers import host_buffer
 
 _ALIGNED_WORDS = abi.TENSOR_ALIGNMENT // 4
 
@@ -30,15 +31,48 @@ class Step:
     in_prompt: np.ndarray | None = None
 
 
+class PreparedStep:
+    """A step that lacks only its token ids, so it can be made while the step that gives them still runs."""
+
+    def __init__(self, kernel: BoundKernel, device: torch.device, step: Step) -> None:
+        arrays = _lay_out(kernel, step)
+        starts = np.cumsum([0, *(array.size + -array.size % _ALIGNED_WORDS for array in arrays.values())]).tolist()
+        # All inputs go in one copy, which a later call may make outside inference mode.
+        with torch.inference_mode(False):
+            self._host = host_buffer(starts[-1:], torch.int32, device)
+            self._inputs = torch.empty(starts[-1], dtype=torch.int32, device=device)
+        words, given = self._host.numpy(), {}
+        for start, (name, array) in zip(starts, arrays.items(), strict=False):
+            words[start : start + array.size] = array.ravel()
+            given[name] = self._inputs[start : start + array.size].view(array.shape)
+        dims = {"split_chunks": int(arrays["split_spans"].max(initial=0)), "logit_count": int(step.wants_logits.sum())}
+        self._ids, self._call = words[: len(step.ids)], kernel._prepare(given | dims)
+        self._results, self.wait, self.is_asynchronous = self._call.arm(), kernel.synchronize, kernel.is_asynchronous
+
+    def launch(self, ids: Sequence[int] | np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        """Once. Gives each token's likeliest successor, and the logits of those that want them, valid after `wait`."""
+        self._ids[:] = ids
+        self._inputs.copy_(self._host, non_blocking=True)
+        self._call.launch()
+        return self._results["best"], self._results["scores"]
+
+
 def run_step(kernel: BoundKernel, device: torch.device, step: Step) -> tuple[list[int], torch.Tensor]:
-    """Each token's likeliest successor, and the logits of those that want them."""
+    prepared = PreparedStep(kernel, device, step)
+    best, logits = prepared.launch(step.ids)
+    prepared.wait()
+    return best.tolist(), logits
+
+
+def _lay_out(kernel: BoundKernel, step: Step) -> dict[str, np.ndarray]:
+    """The ids come first."""
     slots = step.page_table[step.seats, step.positions // PAGE] * PAGE + step.positions % PAGE
     logit_rows = np.where(step.wants_logits, np.cumsum(step.wants_logits) - 1, -1)
     made_for = kernel._artifact.model or {}
     # A kernel of version 1 has only the attention that decodes.
     has_flash = made_for.get("decoder", 1) > 1
     step = step if has_flash else replace(step, in_prompt=None)
-    arrays = {
+    return {
         "ids": step.ids,
         "positions": step.positions,
         "slots": slots,
@@ -46,10 +80,6 @@ def run_step(kernel: BoundKernel, device: torch.device, step: Step) -> tuple[lis
         **cut_chunks(step),
         **(cut_prompts(step, made_for, kernel._artifact.ranks) if has_flash else {}),
     }
-    split_chunks = int(arrays["split_spans"].max(initial=0))
-    results = kernel(**_upload(arrays, device), split_chunks=split_chunks, logit_count=int(step.wants_logits.sum()))
-    kernel.synchronize()
-    return results["best"].tolist(), results["scores"]
 
 
 def cut_chunks(step: Step) -> dict[str, np.ndarray]:
@@ -88,15 +118,3 @@ def cut_prompts(step: Step, made_for: Mapping[str, Any], ranks: int) -> dict[str
     pages = np.zeros((len(seats), pages_for(made_for["capacity"]["max_context"])), np.int32)
     pages[:, : step.page_table.shape[1]] = step.page_table[seats]
     return {"prompt_blocks": blocks, "prompt_pages": pages}
-
-
-def _upload(arrays: dict[str, np.ndarray], device: torch.device) -> dict[str, torch.Tensor]:
-    """In one copy."""
-    starts = np.cumsum([0, *(array.size + -array.size % _ALIGNED_WORDS for array in arrays.values())]).tolist()
-    packed = torch.zeros(starts[-1], dtype=torch.int32, device="cpu")
-    words = packed.numpy()
-    for start, array in zip(starts, arrays.values(), strict=False):
-        words[start : start + array.size] = array.ravel()
-    packed = packed.to(device)
-    places = zip(starts, arrays.items(), strict=False)
-    return {name: packed[start : start + array.size].view(array.shape) for start, (name, array) in places}
