@@ -1,10 +1,11 @@
-"""Keeps HBM busy from the launch until the routing is published, by guessing the first token's experts.
+"""Keeps HBM busy until the routing is published, by guessing the first token's experts.
 
-Both tiles start at launch, and only prefetch, so no result depends on them.
+The guess only steers a prefetch, so no result depends on it.
 """
 
 from __future__ import annotations
 
+import math
 import operator
 from dataclasses import dataclass
 
@@ -24,10 +25,9 @@ from etc_cute.device import (
     prefetch_vector,
     select,
 )
-from etc_cute.graph import Graph, Tensor, ceil_div, minimum
+from etc_cute.graph import Graph, Tensor, minimum
 from etc_cute.ops import topk
 from etc_cute.ops.checks import Coord, Region, block_of
-from etc_cute.ops.early_experts import MAX_BYTES
 from etc_cute.ops.gated import GATED_FEATURES, gate_up_box
 from etc_cute.ops.mainloop import BLOCK_K, VECTOR
 
@@ -36,20 +36,21 @@ WARPS = Task.threads // WARP_SIZE
 PASS_COLUMNS = 8 * WARP_SIZE * VECTOR
 # A prefetch holds up its SM's loads, and the first SMs are likely to make the routing.
 SPARED_SMS = 10
-SHARES = B200_SMS - SPARED_SMS
+# More would push the events, or the first of these weights, out of L2.
+BYTES_AT_LAUNCH, BYTES_LATER = 48 * 2**20, 32 * 2**20
 # For each share, while the guess is made. Each is of use if its expert turns out to be chosen.
 BLIND_BOXES = 2
 LINE_ELEMENTS = 64
 
 
-def prefetch_first_experts(g: Graph, x: Tensor, router: Tensor, gate_up: Tensor, top_k: int) -> None:
-    experts, has_tokens = router.shape[0], minimum(x.shape[0], 1)
+def prefetch_first_experts(g: Graph, x: Tensor, router: Tensor, gate_up: Tensor, top_k: int, at_launch: bool) -> None:
+    """Right after the calls of the routing."""
+    experts, has_tokens = router.max_shape[0], minimum(x.shape[0], 1)
     operands = x, router, gate_up, g.mailbox(g.unused_name("guessed_logits"), (experts,), torch.float32)
-    for name, tile, tasks in (
-        ("guess_logits", GuessLogits(), ceil_div(experts, WARPS)),
-        ("first_experts", FirstExperts(top_k), B200_SMS),
-    ):
-        g.call_device(tile, (tasks * has_tokens,), operands, name=g.unused_name(name), at_launch=True)
+    guesses = -(-experts // WARPS)
+    fetch = FirstExperts(top_k, at_launch, guesses)
+    for name, tile, tasks in (("guess_logits", GuessLogits(), guesses), ("first_experts", fetch, fetch.tasks)):
+        g.call_device(tile, (tasks * has_tokens,), operands, name=g.unused_name(name), at_launch=at_launch)
 
 
 @dataclass(frozen=True)
@@ -98,12 +99,16 @@ def _dot(a: cute.Tensor, b: cute.Tensor, first: Int32) -> Float32:
 
 
 class FirstExperts(Tile):
-    """A task for each SM starts its share of the guessed experts' gate/up weights into L2."""
+    """Each task starts its share of the guessed experts' gate/up weights into L2."""
 
     operands = GuessOperands
 
-    def __init__(self, top_k: int) -> None:
-        self.top_k = top_k
+    def __init__(self, top_k: int, at_launch: bool, guesses: int) -> None:
+        self.top_k, self.at_launch = top_k, at_launch
+        # At launch, tasks begin on the first SM. Later they follow those of the routing and the guesses.
+        free = B200_SMS - SPARED_SMS
+        self.tasks, self.shares = (B200_SMS, free) if at_launch else (max(free - guesses, free // 2),) * 2
+        self.most_bytes = BYTES_AT_LAUNCH if at_launch else BYTES_LATER
 
     def boxes(self, args: GuessOperands) -> dict[str, Box]:
         return {"weights": gate_up_box(args.gate_up)}
@@ -116,23 +121,36 @@ class FirstExperts(Tile):
 
     @cute.jit
     def compute(self, task: Task, args: GuessOperands) -> None:
-        (tokens, _), (experts, _), (_, rows, hidden) = args.x.shape, args.router.shape, args.gate_up.shape
-        share = task.coord[0] - SPARED_SMS
-        blocks, k_blocks = -(-rows // (2 * GATED_FEATURES)), -(-hidden // BLOCK_K)
-        boxes = min(blocks * k_blocks, MAX_BYTES // (self.top_k * task.maps["weights"].bytes))
-        _prefetch_tokens(task, args.x)
+        tokens, experts, share = args.x.shape[0], args.router.shape[0], task.coord[0] - (self.tasks - self.shares)
+        if cutlass.const_expr(self.at_launch):
+            _prefetch_tokens(task, args.x)
         if (task.warp == 0) & (share >= 0):
-            box, expert = divide(task.lane * SHARES + share, experts)
-            if (task.lane < BLIND_BOXES) & (box < boxes):
-                _prefetch_box(task, expert, box, blocks)
+            if cutlass.const_expr(self.at_launch):
+                _prefetch_blindly(task, args.gate_up, task.lane * self.shares + share)
             places = [cutlass.min(first + task.lane, experts - 1) for first in range(0, experts, WARP_SIZE)]
             logits = [each[0] for each in args.logits.receive(places, 1)]
             guessed = topk.choose(logits, task.lane, experts, self.top_k).expert
             # With many tokens nearly every expert is chosen, and the first are needed first.
             expert = select(tokens * self.top_k >= 2 * experts, task.lane, guessed)
-            if task.lane < self.top_k:
-                for box in cutlass.range(share, boxes, SHARES, unroll=1):
-                    _prefetch_box(task, expert, box, blocks)
+            prefetch_experts(task, args.gate_up, expert, self.top_k, self.most_bytes, share, self.shares)
+
+
+@cute.jit
+def prefetch_experts(
+    task: Task, gate_up: cute.Tensor, expert: Int32, count: int, most_bytes: int, share: Int32, shares: int
+) -> None:
+    """One of ``shares`` parts of the start of ``count`` experts, of which each of the first lanes has one."""
+    boxes = min(math.prod(_boxes_of(gate_up)), most_bytes // (count * task.maps["weights"].bytes))
+    if task.lane < count:
+        for box in cutlass.range(share, boxes, shares, unroll=1):
+            _prefetch_box(task, gate_up, expert, box)
+
+
+@cute.jit
+def _prefetch_blindly(task: Task, gate_up: cute.Tensor, number: Int32) -> None:
+    box, expert = divide(number, gate_up.shape[0])
+    if (task.lane < BLIND_BOXES) & (box < math.prod(_boxes_of(gate_up))):
+        _prefetch_box(task, gate_up, expert, box)
 
 
 @cute.jit
@@ -144,7 +162,12 @@ def _prefetch_tokens(task: Task, x: cute.Tensor) -> None:
         prefetch_vector(x, (token, column * LINE_ELEMENTS), 1)
 
 
-def _prefetch_box(task: Task, expert: Int32, box: Int32, blocks: int) -> None:
-    """Boxes count along K, the order in which the GEMM's tasks will all ask for them."""
-    k_block, block = divide(box, blocks)
+def _boxes_of(gate_up: cute.Tensor) -> tuple[int, int]:
+    """Of one expert: along K, and along the features."""
+    return -(-gate_up.shape[2] // BLOCK_K), -(-gate_up.shape[1] // (2 * GATED_FEATURES))
+
+
+def _prefetch_box(task: Task, gate_up: cute.Tensor, expert: Int32, box: Int32) -> None:
+    """Boxes count in the order in which the GEMM's tasks will all ask for them."""
+    k_block, block = divide(box, _boxes_of(gate_up)[1])
     task.maps["weights"].prefetch((2 * expert, block * GATED_FEATURES, k_block * BLOCK_K))

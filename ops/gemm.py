@@ -10,7 +10,7 @@ import cutlass
 import torch
 from cutlass import Int32, cute
 
-from etc_cute.device import Box, Stage, Task, store_vector
+from etc_cute.device import WARP_SIZE, Box, Stage, Task, store_vector
 from etc_cute.errors import GraphError
 from etc_cute.graph import Size, Tensor, ceil_div
 from etc_cute.ops.checks import FLOATS, Coord, Grid, Region, block_of, expect, expect_fixed, expect_grid
@@ -86,6 +86,16 @@ class DenseMainloop(Mainloop[Args]):
     def weights(self, task: Task, mW: cute.Tensor, k_block: Int32, args: Args) -> cute.Tensor:
         k_block += self.first_k_block(task, args.x.shape[1])
         return cute.local_tile(mW, (BLOCK_FEATURES, BLOCK_K), (self.feature_block(task), k_block))
+
+    @cute.jit
+    def load_weights(self, task: Task, stage: Stage, args: Args) -> None:
+        rows, depth = self.block(task, args).rows, args.x.shape[1]
+        # A box has rows past the last, which nobody writes. They must not come from DRAM once the task is ready.
+        if (stage.index == 0) & (rows < ROW_STEP):
+            for k_block in cutlass.range(task.lane, self.k_blocks(depth), WARP_SIZE, unroll=1):
+                column = (self.first_k_block(task, depth) + k_block) * BLOCK_K
+                task.maps["narrow"].prefetch((task.coord[0] * self.block_rows, column))
+        Mainloop.load_weights(self, task, stage, args)
 
     def load_rows(self, task: Task, stage: Stage, prepared: Any, args: Args) -> None:
         column = (self.first_k_block(task, args.x.shape[1]) + stage.index) * BLOCK_K

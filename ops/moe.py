@@ -111,8 +111,9 @@ def _mailbox_for(g: Graph, x: Tensor, routing: Routing, out: Tensor | None) -> t
 
 def _prefetch_experts(g: Graph, routing: Routing, gate_up: Tensor) -> None:
     top_k, is_first = routing.ids.max_shape[1], len(g.calls) == ROUTING_CALLS and g.ranks == 1
-    if routing.scored and is_first and all(each.read_only for each in (*routing.scored, gate_up)):
-        prefetch_first_experts(g, *routing.scored, gate_up, top_k)
+    if routing.scored:
+        at_launch = is_first and all(each.read_only for each in (*routing.scored, gate_up))
+        prefetch_first_experts(g, *routing.scored, gate_up, top_k, at_launch)
     elif routing.logits is not None:
         early, args = EarlyExperts(top_k), (routing.logits, gate_up)
         g.call_device(early, early.grid(*args), args, name=g.unused_name("early_experts"))

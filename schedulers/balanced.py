@@ -26,8 +26,10 @@ class Balanced(Scheduler):
 
 @cute.jit
 def _take_share(worker: Worker, call: Int32, turn: Int32) -> Int32:
+    # Before `enter` waits, since by then the table could be behind a burst of weights.
+    may_claim = worker.lookup("claims", call) != 0
     tasks, task = worker.enter(call), turn
-    claims = (worker.lookup("claims", call) != 0) & (tasks > worker.peers)
+    claims = may_claim & (tasks > worker.peers)
     while task < tasks:
         worker.submit(task)
         if claims:

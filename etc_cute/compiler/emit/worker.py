@@ -151,7 +151,8 @@ class KernelWorker(Worker):
 
     def _enter(self, frame: Frame, wiring: Wiring) -> list[Int32]:
         body = self._launch.blueprint.shared.bodies[wiring.body]
-        warm_state(frame, (*body.args, *(edge.event for edge in wiring.links.notifies)))
+        counts = [wiring.grid.ragged.tensor] if wiring.grid.ragged else []
+        warm_state(frame, (*body.args, *counts, *(edge.event for edge in wiring.links.notifies)))
         # Here rather than in the loader, since this warp is usually a task or more ahead of it.
         frame.prepare_maps(body.maps)
         emit_waits(frame, self._between_tasks, wiring.links.setup)
