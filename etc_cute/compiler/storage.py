@@ -21,8 +21,9 @@ from etc_cute.graph.function import Box
 from etc_cute.graph.tensors import DTYPES, Event, Kind, RingGather, Tensor, dtype_name
 
 FORMAT = "etc-cute kernel"
-FORMAT_VERSION = 3
-# The entries that each version added, with what an older manifest means by leaving them out.
+FORMAT_VERSION = 4
+# The entries that each version added, with what an older manifest means by leaving them out. Version 4 added only
+# a kind of tensor, the mailbox.
 _ADDED = {2: {"ctas": 1, "ranks": 1, "spans_ranks": [], "gathers": []}, 3: {"compute_warps": 4}}
 MEMBERS = ("manifest.json", "kernel.ptx", "kernel.cubin", "table.bin")
 MAX_UNPACKED_BYTES = 2**30

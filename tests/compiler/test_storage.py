@@ -74,7 +74,7 @@ def test_a_missing_file_or_folder_is_named(saved, tmp_path):
         etc.load(saved).save(tmp_path / "absent" / "kernel")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_file_of_an_older_format_version_still_runs(saved, tmp_path, version):
     with zipfile.ZipFile(saved) as source:
         members = {name: source.read(name) for name in source.namelist()}
@@ -82,7 +82,8 @@ def test_a_file_of_an_older_format_version_still_runs(saved, tmp_path, version):
     known = (
         "entry arch resources dims tensors param_maps table_maps relocations workspace_bytes state_bytes trace calls"
     )
-    known += " shared_regions state_regions model" + " ctas ranks spans_ranks gathers" * (version == 2)
+    known += " shared_regions state_regions model" + " ctas ranks spans_ranks gathers" * (version > 1)
+    known += " compute_warps footprints" * (version > 2)
     members["manifest.json"] = json.dumps({name: manifest[name] for name in known.split()}).encode()
     checksum = hashlib.sha256(b"".join(hashlib.sha256(data).digest() for data in members.values())).hexdigest()
     with zipfile.ZipFile(tmp_path / "old", "w") as target:
