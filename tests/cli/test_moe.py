@@ -24,7 +24,7 @@ def test_a_scheduler_is_chosen_by_name(capsys):
 
 def test_it_writes_a_timeline(capsys, tmp_path):
     assert main([*SMALL, "--timeline", str(tmp_path / "moe")]) == 0
-    assert re.search(r"Critical path:\n.*score(.*\n)+.*combine", capsys.readouterr().out)
+    assert re.search(r"Critical path:\n(.*\n)*.*score(.*\n)+.*combine", capsys.readouterr().out)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["moe.json", "moe.svg"]
 
 

@@ -1,9 +1,12 @@
 """What the MoE kernel is made of, and what it reads."""
 
+import dataclasses
+
 import pytest
 import torch
 
-from etc_cute import sim
+import etc_cute as etc
+from etc_cute import ops, sim
 from etc_cute.models import MoELayer
 from etc_cute.models.reference import TOLERANCE, ReferenceMoE
 from tests.models.moe_cases import make_weights
@@ -19,7 +22,7 @@ def assert_reads_active_experts_once(layer, weights, x, top_k):
     for expert in range(len(router)):
         for weight in (gate_up[expert], down[expert]):
             assert counters.bytes_read_from(weight) == (weight.nbytes if expert in active else 0)
-            assert expert in active or counters.bytes_prefetched_from(weight) == 0
+        assert expert in active or counters.bytes_prefetched_from(down[expert]) == 0
     return y
 
 
@@ -43,12 +46,28 @@ def test_each_active_expert_is_read_once_and_no_other_at_all(sparse, count):
     assert_reads_active_experts_once(*sparse, torch.randn(count, 128).bfloat16(), 2)
 
 
-def test_the_first_tokens_start_their_weights_before_the_routing_is_published(sparse):
+@pytest.mark.parametrize("count", [1, 5, 64])
+def test_the_first_tokens_experts_are_prefetched_or_with_many_tokens_the_first_experts(sparse, count):
     layer, (router, gate_up, _) = sparse
-    x = torch.randn(1, 128).bfloat16()
+    x = torch.randn(count, 128).bfloat16()
     layer(x)
-    for expert in (x.float() @ router.float().T).topk(2).indices.flatten().tolist():
-        assert layer.last_run.counters.bytes_prefetched_from(gate_up[expert]) == gate_up[expert].nbytes
+    wanted = (x[0].float() @ router.float().T).topk(2).indices.tolist() if count < 32 else [0, 1]
+    # In so small a layer, the prefetch that waits for no guess reaches every expert once.
+    times = [layer.last_run.counters.bytes_prefetched_from(each) / each.nbytes for each in gate_up]
+    assert times == [1 + (expert in wanted) for expert in range(32)]
+
+
+def test_a_routing_with_only_its_logits_still_prefetches(sparse):
+    g, (router, gate_up, down), x = etc.Graph(), sparse[1], torch.randn(3, 128).bfloat16()
+    weights = {"router": router, "gate_up": gate_up, "down": down}
+    declared = [g.weight(name, tuple(value.shape), value.dtype) for name, value in weights.items()]
+    tokens = g.input("x", (3, 128), x.dtype)
+    routing = dataclasses.replace(ops.route(g, tokens, declared[0], 2), scored=None)
+    ops.apply_experts(g, tokens, routing, *declared[1:], out=g.output("y", (3, 128), x.dtype))
+    run = etc.compile(g).on("sim", weights, sms=4, strict=True)
+    assert torch.equal(run(x=x), sparse[0](x))
+    for expert in (x[0].float() @ router.float().T).topk(2).indices.tolist():
+        assert run.last_run.counters.bytes_prefetched_from(gate_up[expert]) >= gate_up[expert].nbytes
 
 
 def test_a_call_is_one_launch_and_one_allocation(sparse, monkeypatch):
@@ -62,7 +81,7 @@ def test_a_call_is_one_launch_and_one_allocation(sparse, monkeypatch):
     monkeypatch.setattr(sim, "launch", lambda *args, **options: operations.append("launch"))
     with Spy():
         sparse[0](x)
-    assert operations == ["aten::empty.memory_format", "launch"]
+    assert operations == ["aten::empty_like", "launch"]
 
 
 @pytest.fixture(scope="module")

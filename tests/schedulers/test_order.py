@@ -111,8 +111,8 @@ def test_weights_move_before_the_wait_ends(inner):
         early = [load for load in entries(run, "prefetched") if load.order < ready.order]
         return len(early), run.last_run.counters.bytes_prefetched_from(w)
 
-    # Four stages of 36 KiB, each with two blocks of weights, are sure to fit in the pool.
-    assert launch(WeightPrefetch(inner, l2_stages=5)) == (4, 5 * 2 * 128 * 64 * 2)
+    # Six stages of 36 KiB, each with two blocks of weights, fit in the pool.
+    assert launch(WeightPrefetch(inner, l2_stages=5)) == (6, 5 * 2 * 128 * 64 * 2)
     if isinstance(inner, Static):
         assert launch(inner) == (0, 0)
 

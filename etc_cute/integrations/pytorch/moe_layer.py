@@ -89,7 +89,11 @@ class MoELayer(nn.Module):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """``x [..., H]`` to ``y [..., H]``."""
         weights = gate_up, down, router = self._weights()
-        if type(x) is torch.Tensor and not is_watched((x, *weights)) and (y := self._repeat(x, weights)) is not None:
+        if (
+            type(x) is torch.Tensor
+            and not is_watched((x, *weights))
+            and (y := self._call_directly(x, weights)) is not None
+        ):
             return y
         y = moe_ops.moe_layer(_rows(x, gate_up), router, gate_up, down, self.top_k, self.renormalize, self._runner.name)
         return y if x.ndim == 2 else y.view(x.shape)
@@ -122,13 +126,17 @@ class MoELayer(nn.Module):
             return own["gate_up"], own["down"], own["router"]
         return self.gate_up, self.down, self.router
 
-    def _repeat(self, x: torch.Tensor, weights: tuple[torch.Tensor, ...]) -> torch.Tensor | None:
-        """The result, if a call at the same addresses has passed all checks before, as in a loop."""
+    def _call_directly(self, x: torch.Tensor, weights: tuple[torch.Tensor, ...]) -> torch.Tensor | None:
+        """The result, for a matrix that needs no copy. A call that has passed its checks before skips them."""
         binding = self._runner.known_binding(layer_graph, weights, self.top_k, self.renormalize)
         if binding is None or x.ndim != 2 or x.layout is not torch.strided or x.is_nested:
             return None
         y = torch.empty_like(x)
-        return y if binding.launch_again(x, y) else None
+        if not binding.launch_again(x, y):
+            if _rows(x, weights[0]) is not x or not is_launchable(x) or len(x) > self._runner.settings.max_tokens:
+                return None
+            binding.launch(x=x, y=y)
+        return y
 
     def _binding(self) -> Binding:
         return self._runner.binding(layer_graph, self._weights(), self.top_k, self.renormalize)
