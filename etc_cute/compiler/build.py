@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import io
 import re
 import tempfile
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -97,7 +99,7 @@ def _compile(blueprint: Blueprint, options: str, lookup: Lookup) -> tuple[str, b
         options += f" --dump-dir '{folder}' --remark-filter ptxas --remark-output '{log}'"
         try:
             # The DSL repeats ptxas's findings there; they are read from the log instead.
-            with _DSL_LOCK, contextlib.redirect_stderr(io.StringIO()):
+            with _DSL_LOCK, _without_garbage_collection(), contextlib.redirect_stderr(io.StringIO()):
                 compiled = cute.compile(
                     kernel, *kernel.example_arguments(), options=options, trace_finalize_hooks=lookup
                 )
@@ -109,6 +111,18 @@ def _compile(blueprint: Blueprint, options: str, lookup: Lookup) -> tuple[str, b
             culprit = find_culprit(error, [step.call for step in blueprint.program.steps])
             raise CompileError(f"{culprit}: {describe(error)}") from error
         return compiled.__ptx__, compiled.__cubin__, _read_resources(log.read_text(), blueprint)
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes millions of objects, and each full collection walks all of torch's too."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _read_resources(log: str, blueprint: Blueprint) -> Resources:
