@@ -41,7 +41,7 @@ def with_last_operand(opcode, change, kinds):
     return Mutation(rf"({opcode}[^]]*\]), ([^;]*);", rf"{{ .reg .b32 changed; {change}; \1, changed; }}", kinds)
 
 
-POLL = r"ld\.acquire\.gpu(\S*\s+\S+ (?P<same>\[[^]]*\]))"
+POLL = r"ld\.acquire\.gpu(\S*\s+(?P<same>\S+) \[[^]]*\])"
 WAIT = r"mbarrier\.try_wait\.parity\.acquire(\S*)\s+(%p\d+), (?P<same>(\[[^]]*\]), ([^,;]*))[^;]*;"
 MAP_FENCE = r"(fence\.proxy\.tensormap::generic\.acquire)\.sys( (?P<same>\[[^]]*\]), 128;)"
 ORDER = {"race", "proxy", "protocol"}
@@ -86,16 +86,22 @@ MUTATIONS = {
     ),
 }
 # How many places of a kind change nothing that the PTX manual promises, and why they stay.
-REPEATED = 1, "a map that an earlier call has fenced; a CTA that skips that call needs this one"
+UNUSED = 2, "a map that only prefetches, and one for more rows than these runs have"
+REPEATED = 3, "later calls' waits for the routing; a CTA that skips the first such call needs them"
 HARMLESS = {
-    "tensor map fence dropped": REPEATED,
-    "tensor map fence narrowed": REPEATED,
-    "wait dropped": (4, "the loader's last; the one before a claim; two for combine's end, which cover each other"),
+    "acquire made relaxed": REPEATED,
+    "acquire narrowed to the CTA": REPEATED,
+    "tensor map fence dropped": UNUSED,
+    "tensor map fence narrowed": UNUSED,
+    "wait dropped": (6, "the loader's last; two before a claim, and the one that they cover; two for combine's end"),
     "wait made relaxed": (11, "those; one for combine's stages; the accumulators', where tcgen05.fence orders TMEM"),
     "arrival made relaxed": (5, "the loader's, whose data TMA signals; combine's last, which the ring covers here"),
-    "barrier dropped": (7, "each role's last, since an exit counts as arriving; two that end combine, either enough"),
+    "barrier dropped": (10, "each role's last, since an exit counts as arriving; two at launch; two that end combine"),
     "first MMA adds to what was there": (3, "a stage's second block of K, which always adds"),
-    "warp barrier dropped": (3, "before tcgen05.alloc; where there is no task; after polls that all lanes share here"),
+    "warp barrier dropped": (
+        12,
+        "before tcgen05.alloc; two at launch; after polls that lanes share; after prepare_load",
+    ),
 }
 
 

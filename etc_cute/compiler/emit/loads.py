@@ -29,6 +29,12 @@ def _fence_results(tile: BoundTile) -> None:
         events.fence_before_tma()
 
 
+def _pass_on_reads(tile: BoundTile) -> None:
+    """Only one lane commits a stage, and what the others read in ``prepare_load`` must come before the task's end."""
+    if defines(tile.tile, "prepare_load"):
+        cute.arch.sync_warp()
+
+
 def _loads_weights_first(tile: Any) -> bool:
     return defines(tile, "prepare_load") and defines(tile, "load_weights") and tile.ctas == 1
 
@@ -102,6 +108,7 @@ def _load_all(
         while early < cutlass.min(producer.half_of_room(stages.bytes), stages.count):
             _open_with_weights(tile, stages, producer, early)
             early += 1
+    _pass_on_reads(tile)
     for index in cutlass.range(stages.count, unroll=1):
         stage, expected = replay.next(index, stages.bytes), Variable.make()
         if index >= early:
@@ -133,6 +140,7 @@ def share_loads(tile: BoundTile, cursor: StageCursor, openings: Openings) -> Non
         _fence_results(tile)
         sharer = replace(tile, task=replace(tile.task, parts=LOAD_PARTS, part=cursor.warp.index - BASIC_WARPS))
         prepared = sharer.call("prepare_load")
+        _pass_on_reads(tile)
         for index in cutlass.range(stages.count, unroll=1):
             stage, expected = cursor.next(index, stages.bytes), Variable.make()
             openings.wait()
