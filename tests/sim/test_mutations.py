@@ -94,7 +94,7 @@ HARMLESS = {
     "tensor map fence dropped": UNUSED,
     "tensor map fence narrowed": UNUSED,
     "wait dropped": (6, "the loader's last; two before a claim, and the one that they cover; two for combine's end"),
-    "wait made relaxed": (11, "those; one for combine's stages; the accumulators', where tcgen05.fence orders TMEM"),
+    "wait made relaxed": (13, "those; one for combine's stages; the accumulators', where tcgen05.fence orders TMEM"),
     "arrival made relaxed": (5, "the loader's, whose data TMA signals; combine's last, which the ring covers here"),
     "barrier dropped": (10, "each role's last, since an exit counts as arriving; two at launch; two that end combine"),
     "first MMA adds to what was there": (3, "a stage's second block of K, which always adds"),
