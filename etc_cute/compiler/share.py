@@ -75,6 +75,7 @@ class MapOperand:
     weight: bool
     swizzle: int
     shape: tuple[Size, ...]
+    unpacks: bool
 
 
 @dataclass(frozen=True)
@@ -219,7 +220,7 @@ class _Table:
             column = self._cell(0, Base.PARAMS + len(self.params) + _number(self.param_maps, key))
         else:
             column = self._cell(_number(self.table_maps, key) * TENSOR_MAP_BYTES, Base.TABLE)
-        return MapOperand(name, column, box.shape, box.bytes, box.weight, box.swizzle, tuple(box.tensor_shape))
+        return MapOperand(name, column, box.shape, box.bytes, box.weight, box.swizzle, box.extents, box.unpacks)
 
     def _abstract(self, value: Any, seen: dict[Tensor, Operand]) -> Any:
         """``value`` with an Operand in the place of each tensor in it."""

@@ -18,13 +18,13 @@ from etc_cute.errors import ArtifactError
 from etc_cute.graph.encoding import decode, encode
 from etc_cute.graph.expr import Dim, Size
 from etc_cute.graph.function import Box
-from etc_cute.graph.tensors import DTYPES, Event, Kind, RingGather, Tensor, dtype_name
+from etc_cute.graph.tensors import DTYPES, Event, Kind, Recipe, RingGather, Tensor, dtype_name
 
 FORMAT = "etc-cute kernel"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # The entries that each version added, with what an older manifest means by leaving them out. Version 4 added only
 # a kind of tensor, the mailbox.
-_ADDED = {2: {"ctas": 1, "ranks": 1, "spans_ranks": [], "gathers": []}, 3: {"compute_warps": 4}}
+_ADDED = {2: {"ctas": 1, "ranks": 1, "spans_ranks": [], "gathers": []}, 3: {"compute_warps": 4}, 5: {"recipes": {}}}
 MEMBERS = ("manifest.json", "kernel.ptx", "kernel.cubin", "table.bin")
 MAX_UNPACKED_BYTES = 2**30
 
@@ -82,7 +82,8 @@ def _checksum(contents: list[bytes]) -> str:
 def _encode(artifact: Artifact) -> dict[str, Any]:
     def box(box: Box) -> dict[str, Any]:
         view = None if box.view is None else [encode(size) for size in box.view]
-        return {"tensor": box.tensor.name, "shape": box.shape, "swizzle": box.swizzle, "view": view}
+        entry = {"tensor": box.tensor.name, "shape": box.shape, "swizzle": box.swizzle, "view": view}
+        return entry | {"unpacks": True} if box.unpacks else entry
 
     def tensor(spec: TensorSpec) -> dict[str, Any]:
         return {
@@ -114,6 +115,7 @@ def _encode(artifact: Artifact) -> dict[str, Any]:
         "compute_warps": artifact.compute_warps,
         "ranks": artifact.ranks,
         "spans_ranks": [spec.tensor.name for spec in artifact.tensors if spec.tensor.spans_ranks],
+        "recipes": {spec.tensor.name: asdict(spec.tensor.recipe) for spec in artifact.tensors if spec.tensor.recipe},
         "gathers": [[each.source.name, each.target.name, each.arrived.name] for each in artifact.gathers],
     }
 
@@ -128,14 +130,18 @@ def _decode(manifest: dict[str, Any], ptx: str, cubin: bytes, table: bytes) -> A
     def spec(entry: dict[str, Any]) -> TensorSpec:
         kind = Kind(entry["kind"])
         make = Event if kind is Kind.EVENT else Tensor
-        tensor = make(entry["name"], sizes(entry["shape"]), dtypes[entry["dtype"]], kind, entry["name"] in spanning)
+        name, recipe = entry["name"], manifest["recipes"].get(entry["name"])
+        recipe = recipe and Recipe(recipe["source"], recipe["function"], tuple(recipe["settings"]))
+        tensor = make(name, sizes(entry["shape"]), dtypes[entry["dtype"]], kind, name in spanning, recipe)
         return TensorSpec(tensor, entry["placement"] and Placement(**entry["placement"]))
 
     specs = {entry["name"]: spec(entry) for entry in manifest["tensors"]}
 
     def box(entry: dict[str, Any]) -> Box:
         view = None if entry["view"] is None else sizes(entry["view"])
-        return Box(specs[entry["tensor"]].tensor, tuple(entry["shape"]), entry["swizzle"], view)
+        return Box(
+            specs[entry["tensor"]].tensor, tuple(entry["shape"]), entry["swizzle"], view, unpacks="unpacks" in entry
+        )
 
     return Artifact(
         ptx=ptx,

@@ -203,6 +203,8 @@ class Stage:
         if self._expected is not None:
             # The other CTA sends as many bytes as this one does.
             size = source.bytes * (GATHER_ROWS if gather else 2 if multicast else 1)
+            # A barrier counts the bytes that came, and not the gaps between them.
+            size >>= source.unpacks
             self._expected.add(size if lanes is None else size * lanes)
         issues = elected() if lanes is None else self._warp.lane < lanes
         policy = evict_first_policy() if once else None

@@ -30,6 +30,7 @@ class TensorMap:
     weight: bool
     swizzle: int
     _shape: Callable[[], Sequence[Int32 | int]]
+    unpacks: bool = False
 
     @property
     def tensor(self) -> cute.Tensor:

@@ -26,6 +26,7 @@ DSL_TYPES = {
     torch.float64: cutlass.Float64,
     torch.float8_e4m3fn: cutlass.Float8E4M3FN,
     torch.float8_e5m2: cutlass.Float8E5M2,
+    torch.float8_e8m0fnu: cutlass.Float8E8M0FNU,
     torch.uint8: cutlass.Uint8,
     torch.int8: cutlass.Int8,
     torch.int16: cutlass.Int16,

@@ -17,6 +17,7 @@ TMA_ALIGNMENT = 16
 MAX_BOX_SIZE = 256
 MAX_MAP_RANK = 5
 SWIZZLES = (0, 32, 64, 128)
+UNPACKED_ELEMENTS, UNPACKING_ALIGNMENT = 128, 32
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Box:
     """A block of ``tensor`` that one TMA load or store moves; ``shape`` is in the tensor's own axis order.
 
     ``view`` reshapes the tensor first. A ``weight`` box may be loaded before the task's events fire.
+    One that ``unpacks`` is of bytes that hold two 4-bit elements each. It counts in those, and spreads each 16 of them
+    over 16 bytes of shared memory, as an 8-bit MMA wants them.
     """
 
     tensor: Any
@@ -31,13 +34,20 @@ class Box:
     swizzle: int = 128
     view: tuple[Size, ...] | None = None
     weight: bool = False
+    unpacks: bool = False
 
     @property
     def tensor_shape(self) -> tuple[Size, ...]:
         return self.tensor.shape if self.view is None else self.view
 
     @property
+    def extents(self) -> tuple[Size, ...]:
+        """Of the coordinates."""
+        return (*self.tensor_shape[:-1], self.tensor_shape[-1] * 2) if self.unpacks else tuple(self.tensor_shape)
+
+    @property
     def bytes(self) -> int:
+        """In shared memory."""
         return math.prod(self.shape) * self.tensor.dtype.itemsize
 
     def validate(self) -> None:
@@ -58,6 +68,11 @@ class Box:
             raise GraphError(
                 f"{box} has rows of {row} bytes; they must be a multiple of {TMA_ALIGNMENT} and equal "
                 f"to the swizzle ({self.swizzle}), which is one of {SWIZZLES}"
+            )
+        if self.unpacks and (row != UNPACKED_ELEMENTS or itemsize != 1 or self.extents[-1] % row != 0):
+            raise GraphError(
+                f"{box} unpacks, so it must be of bytes, and {UNPACKED_ELEMENTS} elements wide; and the tensor's rows "
+                "must have a multiple of as many"
             )
         pitch = terms(as_expr(shape[-1]) * itemsize)
         if len(shape) > 1 and any(factor % TMA_ALIGNMENT for factor in pitch.values()):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from etc_cute.graph.grid import Grid
 from etc_cute.graph.mailboxes import check_mailbox
 from etc_cute.graph.order import sort_calls
 from etc_cute.graph.ranks import check_call_on_ranks, check_gather, check_gather_uses, check_sizes_on_ranks
+from etc_cute.graph.recipes import RECIPES
 from etc_cute.graph.regions import parse_regions
 from etc_cute.graph.snapshot import Snapshot
 from etc_cute.graph.spelling import check_spelling
@@ -31,6 +33,7 @@ from etc_cute.graph.tensors import (
     Event,
     Kind,
     Ragged,
+    Recipe,
     RingGather,
     Tensor,
     dtype_name,
@@ -75,6 +78,16 @@ class Graph:
     def weight(self, name: str, shape: Sequence[Size], dtype: torch.dtype) -> Tensor:
         """A read-only tensor of fixed shape, given once: ``kernel.on(device, weights={name: ...})``."""
         return self._declare(name, shape, dtype, Kind.WEIGHT)
+
+    def prepared(self, source: Tensor, function: str, *settings: int) -> Tensor:
+        """A weight that binding makes of the weight ``source``, by that function of `recipes`."""
+        self._check_owned(source)
+        name = ".".join((source.name, function, *map(str, settings)))
+        if name not in self.tensors:
+            made = RECIPES[function](torch.empty(source.max_shape, dtype=source.dtype, device="meta"), *settings)
+            weight = self.weight(name, tuple(made.shape), made.dtype)
+            self.tensors[name] = replace(weight, recipe=Recipe(source.name, function, settings))
+        return self.tensors[name]
 
     def cache(self, name: str, shape: Sequence[Size], dtype: torch.dtype) -> Tensor:
         """Given once, among the weights, but launches may write it. Only its first size may be a dim."""

@@ -22,6 +22,7 @@ DTYPES = (
     torch.float64,
     torch.float8_e4m3fn,
     torch.float8_e5m2,
+    torch.float8_e8m0fnu,
     torch.uint8,
     torch.int8,
     torch.int16,
@@ -53,6 +54,15 @@ def format_shape(shape: tuple[Any, ...]) -> str:
     return f"[{', '.join(map(str, shape))}]"
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """How a weight is made from another when a kernel is bound: by that function of `recipes`."""
+
+    source: str
+    function: str
+    settings: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Tensor:
     """A row-major tensor of a graph. Sizes are ints or expressions of the graph's dims."""
@@ -63,6 +73,7 @@ class Tensor:
     kind: Kind
     # Other ranks reach such a buffer. Such an event's first axis is the rank that holds the element, and waits for it.
     spans_ranks: bool = False
+    recipe: Recipe | None = None
 
     @property
     def ndim(self) -> int:

@@ -22,6 +22,7 @@ _DATA_TYPES = {
     torch.float64: "FLOAT64",
     torch.float8_e4m3fn: "UINT8",
     torch.float8_e5m2: "UINT8",
+    torch.float8_e8m0fnu: "UINT8",
     torch.uint8: "UINT8",
     torch.int8: "UINT8",
     torch.int16: "UINT16",
@@ -143,12 +144,13 @@ def encode_map(tensor: torch.Tensor, box: Box) -> bytes:
     sizes, strides = list(reversed(tensor.shape)), [tensor.element_size()]
     for size in sizes[:-1]:
         strides.append(strides[-1] * size)
+    data_type, sizes[0] = ("16U4_ALIGN16B", 2 * sizes[0]) if box.unpacks else (_DATA_TYPES[tensor.dtype], sizes[0])
     room = ctypes.create_string_buffer(2 * abi.TENSOR_MAP_BYTES)
     start = -ctypes.addressof(room) % abi.TENSOR_MAP_BYTES
     wide, narrow = ctypes.c_uint64 * len(sizes), ctypes.c_uint32 * len(sizes)
     status = _encoder()(
         ctypes.addressof(room) + start,
-        int(getattr(driver.CUtensorMapDataType, f"CU_TENSOR_MAP_DATA_TYPE_{_DATA_TYPES[tensor.dtype]}")),
+        int(getattr(driver.CUtensorMapDataType, f"CU_TENSOR_MAP_DATA_TYPE_{data_type}")),
         len(sizes),
         tensor.data_ptr(),
         wide(*sizes),

@@ -168,4 +168,6 @@ class SimulatedLauncher:
 
 
 def _tensor_map(tensor: torch.Tensor, box: Box) -> sim.TensorMap:
+    if box.unpacks:
+        return sim.TensorMap(tensor, (*box.shape[:-1], box.shape[-1] // 2), box.swizzle, packing="b4x16_p64")
     return sim.TensorMap(tensor, box=box.shape, swizzle=box.swizzle)

@@ -11,6 +11,8 @@ import torch
 from etc_cute import abi
 from etc_cute.compiler.artifact import Artifact
 from etc_cute.errors import ArgumentError
+from etc_cute.graph.function import UNPACKING_ALIGNMENT
+from etc_cute.graph.recipes import RECIPES
 from etc_cute.graph.tensors import Kind, Tensor, dtype_name, format_shape
 from etc_cute.runtime.copies import readable
 from etc_cute.runtime.shapes import bound_dims
@@ -23,7 +25,9 @@ class Weights:
         if not isinstance(given, Mapping):
             raise ArgumentError(f"weights must be a dict of tensors by name, not a {type(given).__name__}")
         check_names(given, {tensor.name for tensor in self._declared}, "weight")
-        self.given = dict(given)
+        self._declared, given = _follow_recipes(artifact, given, device)
+        self._unpacked = {box.tensor.name for box in artifact.table_maps if box.unpacks}
+        self.given = given
         self.tensors = [checked(tensor, given, device) for tensor in self._declared]
         self.caches = {tensor.name: given[tensor.name] for tensor in self._declared if tensor.kind is Kind.CACHE}
         self._shapes = [tuple(value.shape) for value in self.tensors]
@@ -39,6 +43,9 @@ class Weights:
             for other, value in held.items():
                 if other != name and overlap(held[name], value):
                     raise ArgumentError(f"the cache '{name}' overlaps '{other}'")
+        for name in self._unpacked & held.keys():
+            if held[name].data_ptr() % UNPACKING_ALIGNMENT:
+                raise ArgumentError(f"the weight '{name}' is not aligned to {UNPACKING_ALIGNMENT} bytes; pass a clone")
         self.held = held
         self._copied = [value for value in self.tensors if not is_launchable(value)]
         self._addresses = [*map(torch.Tensor.data_ptr, self.tensors)]
@@ -56,6 +63,23 @@ class Weights:
         """Only what is never written may share memory."""
         if other := (self._cache_spans if tensor.read_only else self._spans).touching(value):
             raise ArgumentError(f"the {tensor.kind} '{tensor.name}' overlaps '{other}'")
+
+
+def _follow_recipes(
+    artifact: Artifact, given: Mapping[str, torch.Tensor], device: torch.device
+) -> tuple[list[Tensor], dict[str, torch.Tensor]]:
+    """The tensors that the kernel uses, and their values. A source that it does not use is not kept."""
+    declared, values = {each.name: each for each in artifact.of_kind(Kind.WEIGHT, Kind.CACHE)}, dict(given)
+    recipes = {name: each.recipe for name, each in declared.items() if each.recipe}
+    for name, recipe in recipes.items():
+        if name not in given:
+            source = checked(declared[recipe.source], given, device)
+            check_shape(declared[recipe.source], source, declared[recipe.source].max_shape)
+            values[name] = RECIPES[recipe.function](source.detach(), *recipe.settings)
+    for name in {recipe.source for recipe in recipes.values()} - {each.name for _, each in artifact.relocations}:
+        del declared[name]
+        values.pop(name, None)
+    return [*declared.values()], values
 
 
 class _Spans:

@@ -74,7 +74,7 @@ def test_a_missing_file_or_folder_is_named(saved, tmp_path):
         etc.load(saved).save(tmp_path / "absent" / "kernel")
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_file_of_an_older_format_version_still_runs(saved, tmp_path, version):
     with zipfile.ZipFile(saved) as source:
         members = {name: source.read(name) for name in source.namelist()}

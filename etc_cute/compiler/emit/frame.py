@@ -111,7 +111,13 @@ class Frame:
 
     def tensor_map(self, operand: MapOperand) -> TensorMap:
         box = operand.box, operand.bytes, operand.weight, operand.swizzle
-        return TensorMap(operand.name, self.address(operand.column), *box, lambda: [*map(self.evaluate, operand.shape)])
+        return TensorMap(
+            operand.name,
+            self.address(operand.column),
+            *box,
+            lambda: [*map(self.evaluate, operand.shape)],
+            operand.unpacks,
+        )
 
     @cute.jit
     def prepare_maps(self, operands: Sequence[MapOperand]) -> None:
