@@ -18,7 +18,7 @@ from etc_cute.errors import (
 if TYPE_CHECKING:
     from etc_cute.api import compile
     from etc_cute.device import Tile
-    from etc_cute.graph import Graph, ceil_div, maximum, minimum, ragged, span
+    from etc_cute.graph import Graph, QuantizedWeight, ceil_div, maximum, minimum, ragged, span
     from etc_cute.integrations.experts import fused_experts
     from etc_cute.integrations.pytorch.torch_op import TorchOp
     from etc_cute.integrations.transformers_experts import register_experts
@@ -38,6 +38,7 @@ __all__ = [
     "GraphError",
     "Kernel",
     "ModelError",
+    "QuantizedWeight",
     "Tile",
     "TorchOp",
     "ceil_div",
@@ -58,7 +59,7 @@ __all__ = [
 _HOMES = {
     "api": ("compile",),
     "device": ("Tile",),
-    "graph": ("Graph", "ceil_div", "maximum", "minimum", "ragged", "span"),
+    "graph": ("Graph", "QuantizedWeight", "ceil_div", "maximum", "minimum", "ragged", "span"),
     "integrations.experts": ("fused_experts",),
     "integrations.pytorch.torch_op": ("TorchOp",),
     "integrations.transformers_experts": ("register_experts",),
