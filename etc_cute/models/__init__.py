@@ -3,13 +3,14 @@
 import importlib
 from typing import Any
 
-__all__ = ["AllGatherGemm", "Decoder", "GemmReduceScatter", "MoELayer"]
+__all__ = ["AllGatherGemm", "Decoder", "GemmReduceScatter", "MoELayer", "TokenSpan"]
 
 # Imported on first use: a decoder whose kernel is built already runs without the DSL.
 # Two of these are only offered here, and live in higher layers. `__init__.pyi` gives their types.
 _HOMES = {
     "Decoder": "serving.decoder",
     "MoELayer": "integrations.pytorch.moe_layer",
+    "TokenSpan": "models.decoder.stepper",
     "AllGatherGemm": "models.parallel",
     "GemmReduceScatter": "models.parallel",
 }

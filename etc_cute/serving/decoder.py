@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import os
 import secrets
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 
 from etc_cute.checkpoints.checkpoint import Checkpoint
@@ -22,6 +22,7 @@ from etc_cute.models.decoder.capacity import PAGE, Capacity
 from etc_cute.models.decoder.kernel import build_kernel, read_kernel
 from etc_cute.models.decoder.kv_cache import allocate_cache, count_pages
 from etc_cute.models.decoder.step import PreparedStep
+from etc_cute.models.decoder.stepper import Stepper, TokenSpan
 from etc_cute.runtime.devices import find_device
 from etc_cute.runtime.groups import agreeing, check_group, gather
 from etc_cute.runtime.kernel import BoundKernel, Kernel
@@ -55,11 +56,13 @@ class Decoder:
         cache: Mapping[str, Any],
         seed: int | None = None,
     ) -> None:
-        first = cache["0.kv"]
-        steps, vocabulary = Steps(functools.partial(PreparedStep, bound, first.device)), config.architecture.vocabulary
+        first, vocabulary = cache["0.kv"], config.architecture.vocabulary
+        stepper = Stepper(bound, first.device, capacity, len(first), vocabulary)
+        steps = Steps(stepper.prepare)
         # First, so that its refusal is the one that a copy or a pickle meets.
         self.engine = Engine(steps, capacity, len(first), vocabulary, config.stop_tokens, seed, config.generation)
-        self.kernel, self._bound, self._cache = kernel, bound, cache
+        self.kernel, self._bound, self._cache, self._stepper = kernel, bound, cache, stepper
+        self.max_step_tokens = capacity.max_tokens
         self.max_batch, self.max_context, self.cache_tokens = (
             capacity.max_batch,
             capacity.max_context,
@@ -76,6 +79,7 @@ class Decoder:
         max_context: int | None = None,
         *,
         cache_tokens: int | None = None,
+        memory_bytes: int | None = None,
         dtype: torch.dtype | None = None,
         scheduler: Scheduler | str | None = None,
         kernel: str | os.PathLike[str] | None = None,
@@ -111,7 +115,9 @@ class Decoder:
             if kernel is None:
                 chosen = "balanced" if scheduler is None else scheduler
                 artifact, built = build_kernel(architecture, capacity, chosen, target.arch, trace, ranks), capacity
-            pages = count_pages(own, capacity, cache_tokens, memory, stored.bytes + artifact.workspace_bytes)
+            pages = count_pages(
+                own, capacity, cache_tokens, memory, stored.bytes + artifact.workspace_bytes, memory_bytes
+            )
         # The engines must admit the same requests, and draw the same samples.
         pages, seed = min(gather(group, pages)), gather(group, secrets.randbits(64))[0]
         with agreeing(group):
@@ -129,6 +135,13 @@ class Decoder:
     def timeline(self) -> Timeline:
         """Of the latest step."""
         return self._bound.timeline()
+
+    def prepare(self, spans: Sequence[TokenSpan], page_table: np.ndarray) -> PreparedStep:
+        """A step that lacks only its token ids, for a caller that hands out the cache's pages in ``engine``'s place.
+
+        Position p of a span is in the page ``page_table[span.row, p // 64]``. An earlier step may still be running.
+        """
+        return self._stepper.prepare(spans, page_table)
 
     def generate(self, prompts: Iterable[Iterable[int]], max_new_tokens: int = 32, **settings: Any) -> list[list[int]]:
         """The new token ids for each prompt. ``settings`` are those of ``Engine.submit``; prompt i has seed + i."""

@@ -14,7 +14,7 @@ import numpy as np
 from etc_cute.checkpoints.generation import Generation
 from etc_cute.errors import ArgumentError, ModelError, check_count
 from etc_cute.models.decoder.capacity import MAX_CONTEXT, PAGE, Capacity, pages_for
-from etc_cute.models.decoder.step import Step
+from etc_cute.models.decoder.stepper import TokenSpan
 from etc_cute.serving.flight import Flight, Launch, PlainLaunch, Steps
 from etc_cute.serving.processors import make_processors
 from etc_cute.serving.request import Request, as_ids
@@ -201,15 +201,12 @@ class Engine:
                 room -= len(pieces[request])
         return pieces
 
-    def _plan(self, spans: dict[Request, range]) -> Flight:
-        rows = [
-            (0, position, self._seats[request], _wants_logits(request, position), position < len(request.prompt))
-            for request, span in spans.items()
-            for position in span
-        ]
-        no_ids, positions, seats, wants_logits, in_prompt = np.array(rows, np.int32).T
-        step = Step(no_ids, positions, seats, wants_logits, self._page_table, in_prompt)
-        return Flight(spans, step, self._prepare(step), self._vocabulary)
+    def _plan(self, positions: dict[Request, range]) -> Flight:
+        spans = {
+            request: TokenSpan(self._seats[request], at.start, at.stop, len(request.prompt), _count_logits(request, at))
+            for request, at in positions.items()
+        }
+        return Flight(spans, self._prepare([*spans.values()], self._page_table), self._vocabulary)
 
     def _fail(self, flight: Flight) -> list[Request]:
         failed = [request for request in flight.due if request.error]
@@ -242,6 +239,6 @@ def _launch_unless_stopped(following: Flight, due: list[Request], tokens: list[i
         following.launch(tokens)
 
 
-def _wants_logits(request: Request, position: int) -> bool:
+def _count_logits(request: Request, positions: range) -> int:
     """A greedy request's too: the kernel's choice is a valid id even among NaNs."""
-    return request._logits is not None or position + 1 >= len(request.prompt)
+    return len(positions) if request._logits is not None else int(positions.stop >= len(request.prompt))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 
 from etc_cute.models.decoder.step import Step
+from etc_cute.models.decoder.stepper import TokenSpan, spell_out
 from etc_cute.runtime.transfers import download, upload
 from etc_cute.serving.choice import adjust, choose, report_broken
 from etc_cute.serving.request import Request
@@ -34,7 +36,7 @@ class Prepared(Protocol):
 class Steps:
     """What an engine runs on, in the place of a `Launch`, if steps can be made ready ahead."""
 
-    prepare: Callable[[Step], Prepared]
+    prepare: Callable[[Sequence[TokenSpan], np.ndarray], Prepared]
 
 
 class PlainLaunch:
@@ -42,8 +44,8 @@ class PlainLaunch:
 
     is_asynchronous = False
 
-    def __init__(self, run: Launch, step: Step) -> None:
-        self._run, self._step = run, step
+    def __init__(self, run: Launch, spans: Sequence[TokenSpan], page_table: np.ndarray) -> None:
+        self._run, self._step = run, spell_out(spans, page_table)
 
     def launch(self, ids: Sequence[int]) -> tuple[torch.Tensor, torch.Tensor]:
         best, logits = self._run(replace(self._step, ids=np.array(ids, np.int32)))
@@ -56,12 +58,11 @@ class PlainLaunch:
 class Flight:
     """It changes no request but for an ``error``, so it can be dropped at any point and the step be made again."""
 
-    def __init__(self, spans: Mapping[Request, range], step: Step, prepared: Prepared, vocabulary: int) -> None:
-        """``spans`` has the positions of each request's tokens."""
+    def __init__(self, spans: Mapping[Request, TokenSpan], prepared: Prepared, vocabulary: int) -> None:
         self.spans, self.requests, self._prepared, self._vocabulary = spans, list(spans), prepared, vocabulary
         self.is_asynchronous, self.is_launched = prepared.is_asynchronous, False
-        last_rows = np.cumsum([*map(len, spans.values())]) - 1
-        self._logit_ends = dict(zip(spans, np.cumsum(step.wants_logits)[last_rows].tolist(), strict=True))
+        last_rows = np.cumsum([span.stop - span.start for span in spans.values()]) - 1
+        self._logit_ends = dict(zip(spans, itertools.accumulate(span.logits for span in spans.values()), strict=True))
         is_due = [span.stop >= len(request.prompt) for request, span in spans.items()]
         # Those that get a token, with their rows among the step's tokens and among its logits.
         self.due = [request for request, due in zip(spans, is_due, strict=True) if due]
@@ -105,4 +106,4 @@ class Flight:
 
     def logits_of(self, request: Request) -> torch.Tensor:
         end = self._logit_ends[request]
-        return self._logits[end - len(self.spans[request]) : end].clone()
+        return self._logits[end - self.spans[request].logits : end].clone()

@@ -1,7 +1,5 @@
 """A stand-in for the launch, which reads each sequence back through its pages."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 
@@ -30,8 +28,8 @@ class Queued(PlainLaunch):
 
     is_asynchronous = True
 
-    def __init__(self, toy, step):
-        super().__init__(toy, replace(step, page_table=step.page_table.copy()))
+    def __init__(self, toy, spans, page_table):
+        super().__init__(toy, spans, page_table.copy())
         self.log = toy.log
         self.log.append("prepare")
 
@@ -56,7 +54,7 @@ class Toy:
     ):
         self.cache, self.sizes, self.fails = np.full((pages, PAGE), -1), [], False
         self.decoder, self.log = Decoder.__new__(Decoder), []
-        launch = Steps(lambda step: Queued(self, step)) if queued else self
+        launch = Steps(lambda *step: Queued(self, *step)) if queued else self
         self.engine = self.decoder.engine = Engine(
             launch, Capacity(**limits), pages, vocabulary, stop_tokens, generation=generation
         )

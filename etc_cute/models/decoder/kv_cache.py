@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+import sys
 
 import torch
 
 from etc_cute.checkpoints.config import Architecture
-from etc_cute.errors import DeviceError, check_count
+from etc_cute.errors import ArgumentError, DeviceError, check_count
 from etc_cute.models.decoder.capacity import MAX_PAGES, PAGE, Capacity, pages_for
 
 # Of the GPU's memory that the weights and the workspace leave. The rest is for logits and for the caller.
@@ -22,12 +23,22 @@ def page_shape(model: Architecture) -> tuple[int, ...]:
 
 
 def count_pages(
-    model: Architecture, capacity: Capacity, tokens: int | None, device: torch.device, other_bytes: int
+    model: Architecture,
+    capacity: Capacity,
+    tokens: int | None,
+    device: torch.device,
+    other_bytes: int,
+    memory_bytes: int | None = None,
 ) -> int:
-    """For ``tokens``, or else for a full batch if that fits. ``other_bytes`` are yet to be allocated."""
+    """For ``tokens``, or what ``other_bytes`` leave of ``memory_bytes``, or else for a full batch if that fits.
+
+    ``other_bytes`` are yet to be allocated.
+    """
     if tokens is not None:
         check_count("cache_tokens", tokens, MAX_PAGES * PAGE)
     page_bytes = model.layers * math.prod(page_shape(model)) * model.dtype.itemsize
+    if memory_bytes is not None:
+        tokens = _tokens_within(memory_bytes, other_bytes, page_bytes, tokens)
     full = capacity.max_batch * pages_for(capacity.max_context)
     if device.type != "cuda":
         return pages_for(tokens) if tokens else max(min(full, SIMULATOR_BYTES // page_bytes), 1)
@@ -40,6 +51,16 @@ def count_pages(
             f"{pages * page_bytes / GIB:.1f} GiB, but the GPU has {free / GIB:.1f} GiB free."
         )
     return pages
+
+
+def _tokens_within(memory_bytes: int, other_bytes: int, page_bytes: int, tokens: int | None) -> int:
+    room = (check_count("memory_bytes", memory_bytes, sys.maxsize) - other_bytes) // page_bytes
+    if room < (least := pages_for(tokens or 1)):
+        raise ArgumentError(
+            f"The weights and the workspace take {other_bytes:,} bytes and a cache of {least * PAGE} tokens "
+            f"{least * page_bytes:,}, but memory_bytes is {memory_bytes:,}."
+        )
+    return tokens or min(room, MAX_PAGES) * PAGE
 
 
 def allocate_cache(model: Architecture, pages: int, device: torch.device) -> dict[str, torch.Tensor]:

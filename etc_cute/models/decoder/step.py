@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from array import array as TypedArray
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 
 from etc_cute import abi
+from etc_cute.errors import ArgumentError
 from etc_cute.models.decoder.capacity import CHUNK_PAGES, PAGE, PROMPT_GROUPS, pages_for
 from etc_cute.ops.attention_plan import attention_blocks
 from etc_cute.runtime.kernel import BoundKernel
@@ -34,7 +36,7 @@ class Step:
 class PreparedStep:
     """A step that lacks only its token ids, so it can be made while the step that gives them still runs."""
 
-    def __init__(self, kernel: BoundKernel, device: torch.device, step: Step) -> None:
+    def __init__(self, kernel: BoundKernel, device: torch.device, step: Step, vocabulary: int | None = None) -> None:
         arrays = _lay_out(kernel, step)
         starts = np.cumsum([0, *(array.size + -array.size % _ALIGNED_WORDS for array in arrays.values())]).tolist()
         # All inputs go in one copy, which a later call may make outside inference mode.
@@ -47,14 +49,29 @@ class PreparedStep:
             given[name] = self._inputs[start : start + array.size].view(array.shape)
         dims = {"split_chunks": int(arrays["split_spans"].max(initial=0)), "logit_count": int(step.wants_logits.sum())}
         self._ids, self._call = words[: len(step.ids)], kernel._prepare(given | dims)
-        self._results, self.wait, self.is_asynchronous = self._call.arm(), kernel.synchronize, kernel.is_asynchronous
+        results, self.wait, self.is_asynchronous = self._call.arm(), kernel.synchronize, kernel.is_asynchronous
+        self._results = results["best"], results["scores"][:, :vocabulary]
+        self._vocabulary, self._is_launched = self._results[1].shape[1], False
 
     def launch(self, ids: Sequence[int] | np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
         """Once. Gives each token's likeliest successor, and the logits of those that want them, valid after `wait`."""
-        self._ids[:] = ids
+        if self._is_launched:
+            raise ArgumentError("a prepared step can be launched only once; prepare another")
+        self._ids[:], self._is_launched = self._checked(ids), True
         self._inputs.copy_(self._host, non_blocking=True)
         self._call.launch()
-        return self._results["best"], self._results["scores"]
+        return self._results
+
+    def _checked(self, ids: Sequence[int] | np.ndarray) -> Sequence[int]:
+        if len(ids) != len(self._ids):
+            raise ArgumentError(f"the step has {len(self._ids)} tokens, but got {len(ids)} ids")
+        # The GPU is idle meanwhile. This is quicker than NumPy's conversion, and takes no fraction or negative id.
+        try:
+            if max(ids) < self._vocabulary:
+                return TypedArray("I", ids)
+        except (TypeError, OverflowError):
+            pass
+        raise ArgumentError(f"the ids must be integers from 0 to {self._vocabulary - 1}, got {ids!r:.60}")
 
 
 def run_step(kernel: BoundKernel, device: torch.device, step: Step) -> tuple[list[int], torch.Tensor]:
