@@ -1,37 +1,34 @@
 """The grouped GEMMs of a mixture of experts.
 
-Both run on the grid ``(expert_tiles(...), blocks)``: a task has up to 256 of one expert's pairs. The
-tile at position ``p`` along that axis owns the rows from ``256 * p`` of the activations between them.
+Both run on the grid ``(expert_tiles(...), blocks)``: a task has up to ``max_rows`` of one expert's pairs. The
+tile at position ``p`` along that axis owns the rows from ``max_rows * p`` of the activations between them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import cutlass
 import torch
 from cutlass import Float32, Int32, cute
 
-from etc_cute.device import Box, Mailbox, Stage, Task, box_for, divide, prefetch_vector, select, store_vector
+from etc_cute.device import Box, Mailbox, Stage, Task, divide, prefetch_vector, select, store_vector
 from etc_cute.errors import GraphError
 from etc_cute.graph import Ragged, Size, Tensor, ceil_div, minimum, ragged
 from etc_cute.ops.checks import FLOATS, Coord, Grid, Region, expect, expect_fixed
-from etc_cute.ops.gated import GATED_FEATURES, gate_up_block, gate_up_box, swiglu
+from etc_cute.ops.gated import Activation, gate_up_block, gate_up_box, swiglu
 from etc_cute.ops.mainloop import (
     BLOCK_FEATURES,
-    BLOCK_K,
     MAX_ROWS,
     OPERAND_DTYPES,
-    ROW_BYTES,
     ROW_STEP,
     VECTOR,
-    WEIGHT_BYTES,
     Block,
     Mainloop,
     Operands,
-    operand_layout,
+    operand_box,
     row_boxes,
 )
 
@@ -40,21 +37,21 @@ GATHER_ROWS = 4
 MAX_ROWS_FOR_ONE_WARP = 32
 
 
-def expert_tiles(counts: Tensor, pairs: Size) -> Ragged:
+def expert_tiles(counts: Tensor, pairs: Size, rows: int = MAX_ROWS) -> Ragged:
     """Each expert with a pair has at most one tile that is not full."""
-    return ragged(counts=counts, per=MAX_ROWS, max=pairs // MAX_ROWS + minimum(pairs, counts.shape[0]))
+    return ragged(counts=counts, per=rows, max=pairs // rows + minimum(pairs, counts.shape[0]))
 
 
 def activation_shape(tiles: Ragged, intermediate: int) -> tuple[Size, int]:
-    return tiles.max * MAX_ROWS, intermediate
+    return tiles.max * tiles.per, intermediate
 
 
-def _tile_start(pairs: Int32, tile: Int32) -> Int32:
+def _tile_start(pairs: Int32, tile: Int32, rows: int) -> Int32:
     """An expert's last two tiles share their pairs evenly, since a nearly empty one would unbalance the SMs."""
-    left = pairs - tile * MAX_ROWS
-    is_last_of_several = (tile > 0) & (left > 0) & (left < MAX_ROWS)
-    given_up = ((MAX_ROWS - left) >> 1) & -ROW_STEP
-    return cutlass.min(tile * MAX_ROWS - select(is_last_of_several, given_up, 0), pairs)
+    left = pairs - tile * rows
+    is_last_of_several = (tile > 0) & (left > 0) & (left < rows)
+    given_up = ((rows - left) >> 1) & -ROW_STEP
+    return cutlass.min(tile * rows - select(is_last_of_several, given_up, 0), pairs)
 
 
 @dataclass(frozen=True)
@@ -65,6 +62,9 @@ class ExpertOperands(Operands):
     out: cute.Tensor
     # For `GateUp`, where it `weighs_early`: the routing's weights.
     shares: cute.Tensor | None = None
+    # For a `GateUp` that quantises `out`.
+    out_scales: Any = field(default=None, kw_only=True)
+    out_exponents: Any = field(default=None, kw_only=True)
 
 
 Args = TypeVar("Args", bound=ExpertOperands)
@@ -74,55 +74,79 @@ class _Grouped(Mainloop[Args]):
     operands: Callable[..., ExpertOperands] = ExpertOperands
     streams = True
 
+    def blocks(self, weight: Any) -> Size:
+        return ceil_div(weight.shape[1], BLOCK_FEATURES)
+
+    def place(self, coord: Any) -> tuple[Any, Any]:
+        return coord[0], coord[2]
+
     def block(self, task: Task, args: Args) -> Block:
-        first, stop = (_tile_start(task.segment_size, task.coord[1] + step) for step in (0, 1))
-        return Block(stop - first, -(-args.x.shape[1] // BLOCK_K))
+        first, stop = (_tile_start(task.segment_size, task.coord[1] + step, self.max_rows) for step in (0, 1))
+        return Block(stop - first, -(-args.x.shape[1] // self.block_k))
 
     def pair(self, task: Task, row: Int32, members: cute.Tensor) -> Int32:
-        return members[task.coord[0], _tile_start(task.segment_size, task.coord[1]) + row]
+        return members[task.coord[0], _tile_start(task.segment_size, task.coord[1], self.max_rows) + row]
+
+    def weight_box(self, weight: Tensor) -> Box:
+        if self.halves == 2:
+            return gate_up_box(weight, self.unpacks)
+        return operand_box(weight, BLOCK_FEATURES, weight=True, unpacks=self.unpacks)
+
+    def weights(self, task: Task, mW: cute.Tensor, k_block: Int32, args: Args) -> cute.Tensor:
+        expert, _, block = task.coord
+        if self.halves == 2:
+            return gate_up_block(mW, expert, block, k_block, self.block_k)
+        return cute.local_tile(mW[expert, None, None], (BLOCK_FEATURES, self.block_k), (block, k_block))
+
+    def own_rows(self, rows: Tensor, coord: Coord, args: Args) -> Region:
+        """Of ``x``, or of what else has a row for each of its."""
+        raise NotImplementedError
+
+    def reads(self, coord: Coord, args: Args) -> list[Region]:
+        own = [each[coord[0]] for each in (args.w, args.members, args.bias) if each is not None]
+        return [self.own_rows(args.x, coord, args), *own, *([] if args.shares is None else [args.shares])]
 
     def writes(self, coord: Coord, args: Args) -> list[Region]:
-        return [args.out.parts(args.members.shape[0])[coord[0]]]
+        written = (each for each in (args.out, args.out_scales, args.out_exponents) if each is not None)
+        return [each.parts(args.members.shape[0])[coord[0]] for each in written]
 
-    def check_tiles(self, grid: Grid, members: Tensor, activations: Tensor, blocks: Size) -> None:
-        if len(grid) != 2 or not isinstance(grid[0], Ragged) or grid[0].per != MAX_ROWS or grid[1] != blocks:
+    def check_tiles(self, grid: Grid, args: Args, activations: Tensor) -> None:
+        blocks = self.blocks(args.w)
+        if len(grid) != 2 or not isinstance(grid[0], Ragged) or grid[0].per != self.max_rows or grid[1] != blocks:
             raise GraphError(f"the grid must be (expert_tiles(...), {blocks}), not {grid}")
-        expect(members, (grid[0].segments, None), torch.int32)
+        expect(args.members, (grid[0].segments, None), torch.int32)
         expect(activations, activation_shape(grid[0], expect_fixed(activations, 1, VECTOR)), OPERAND_DTYPES)
+        if args.bias is not None:
+            expect(args.bias, args.w.shape[:2], FLOATS)
 
 
 class GateUp(_Grouped[ExpertOperands]):
-    """``silu(x @ gate.T) * (x @ up.T)`` for each pair: ``(x, gate_up, members, activations)``.
+    """``activation(x @ gate.T, x @ up.T)`` for each pair: ``(x, gate_up, members, activations)``.
 
     The loader gathers the tokens' rows straight from ``x``. Given the routing's weights too, it applies their
     `early_share` before it rounds: in fp16 an expert's values can overflow although its share of them fits.
     """
 
-    halves = 2
-
-    def __init__(self, top_k: int) -> None:
-        self.top_k = top_k
-
-    def blocks(self, gate_up: Tensor) -> Size:
-        return ceil_div(gate_up.shape[1] // 2, GATED_FEATURES)
+    def __init__(self, top_k: int, activation: Activation = swiglu, gated: bool = True) -> None:
+        self.top_k, self.activation, self.halves = top_k, activation, 2 if gated else 1
 
     def check(self, grid: Grid, args: ExpertOperands) -> None:
         x, activations = args.x, args.out
         expect(x, (None, None), activations.dtype)
-        expect(args.w, (args.members.shape[0], 2 * activations.shape[-1], expect_fixed(x, 1, VECTOR)), x.dtype)
+        shape = args.members.shape[0], self.halves * activations.shape[-1], expect_fixed(x, 1, VECTOR)
+        expect(args.w, shape, x.dtype)
         if args.shares is not None:
             expect(args.shares, (x.shape[0], self.top_k), FLOATS)
-        self.check_tiles(grid, args.members, activations, self.blocks(args.w))
+        self.check_tiles(grid, args, activations)
 
     def boxes(self, args: ExpertOperands) -> dict[str, Box]:
-        return {"weights": gate_up_box(args.w), "token": box_for(args.x, operand_layout(1))}
+        return {"weights": self.weight_box(args.w), "token": operand_box(args.x, 1)}
 
-    def reads(self, coord: Coord, args: ExpertOperands) -> list[Region]:
-        return [args.x, args.w[coord[0]], args.members[coord[0]], *([] if args.shares is None else [args.shares])]
+    def own_rows(self, rows: Tensor, coord: Coord, args: ExpertOperands) -> Region:
+        return rows
 
-    def weights(self, task: Task, mW: cute.Tensor, k_block: Int32, args: ExpertOperands) -> cute.Tensor:
-        expert, _, block = task.coord
-        return gate_up_block(mW, expert, block, k_block)
+    def source_row(self, task: Task, row: Int32, args: ExpertOperands) -> Int32:
+        return divide(self.pair(task, row, args.members), self.top_k)[0]
 
     def splits_loads(self, task: Task, args: ExpertOperands) -> cutlass.Boolean:
         return self.block(task, args).rows > MAX_ROWS_FOR_ONE_WARP
@@ -134,31 +158,38 @@ class GateUp(_Grouped[ExpertOperands]):
 
     def load_rows(self, task: Task, stage: Stage, prepared: _Gather, args: ExpertOperands) -> None:
         tokens = [divide(pair, self.top_k)[0] for pair in prepared.pairs]
-        offset = WEIGHT_BYTES + prepared.first_row * ROW_BYTES
-        stage.gather(task.maps["token"], tokens, stage.index * BLOCK_K, offset, lanes=prepared.lanes)
+        self.gather_rows(task, stage, tokens, prepared.first_row, prepared.lanes, args)
 
     @cute.jit
     def compute(self, task: Task, args: ExpertOperands) -> None:
         # `Down` loads whole boxes. It must not find the rows that nobody writes in DRAM, behind its weights.
-        block, column = self.block(task, args), task.coord[2] * GATED_FEATURES
+        block = self.block(task, args)
         if block.rows + task.thread < block.width:
-            prefetch_vector(args.out, (task.position * MAX_ROWS + block.rows + task.thread, column), 1)
+            self.warm_row(task, task.position * self.max_rows + block.rows + task.thread, args)
         _Grouped.compute(self, task, args)
+
+    def first_column(self, task: Task) -> Int32:
+        return task.coord[2] * (BLOCK_FEATURES // self.halves)
+
+    def warm_row(self, task: Task, row: Int32, args: ExpertOperands) -> None:
+        prefetch_vector(args.out, (row, self.first_column(task)), 1)
 
     def output_row(self, task: Task, row: Int32, args: ExpertOperands) -> Int32:
         """A share rides above the row's 8 bits, which leaves it 32 times as precise as fp16."""
         if args.shares is None:
-            return task.position * MAX_ROWS + row
+            return task.position * self.max_rows + row
         share = early_share(Float32(args.shares[divide(self.pair(task, row, args.members), self.top_k)]))
         return share.bitcast(Int32) & -MAX_ROWS | row
 
     @cute.jit
     def store(self, task: Task, values: list[cute.TensorSSA], row: Int32, feature: Int32, args: ExpertOperands) -> None:
-        (gate, up), column = values, task.coord[2] * GATED_FEATURES + feature
-        if cutlass.const_expr(args.shares is not None):
-            up, row = up * (row & -MAX_ROWS).bitcast(Float32), task.position * MAX_ROWS + (row & (MAX_ROWS - 1))
+        column = self.first_column(task) + feature
         if column < args.out.shape[1]:
-            store_vector(args.out, (row, column), swiglu(gate, up))
+            result, place = self.activation(*values), row
+            if cutlass.const_expr(args.shares is not None):
+                result *= (row & -MAX_ROWS).bitcast(Float32)
+                place = task.position * MAX_ROWS + (row & (MAX_ROWS - 1))
+            store_vector(args.out, (place, column), result)
 
 
 @dataclass(frozen=True)
@@ -205,27 +236,24 @@ class Down(_Grouped[DownOperands]):
     def writes(self, coord: Coord, args: DownOperands) -> list[Region]:
         return [*super().writes(coord, args), *([] if args.posted is None else [args.posted])]
 
-    def blocks(self, down: Tensor) -> Size:
-        return ceil_div(down.shape[1], BLOCK_FEATURES)
-
     def check(self, grid: Grid, args: DownOperands) -> None:
         activations, results = args.x, args.out
-        expect(results, (None, None), activations.dtype)
-        expect(args.w, (args.members.shape[0], expect_fixed(results, 1, VECTOR), activations.shape[-1]), results.dtype)
-        self.check_tiles(grid, args.members, activations, self.blocks(args.w))
+        expect(results, (None, None), OPERAND_DTYPES)
+        shape = args.members.shape[0], expect_fixed(results, 1, VECTOR), activations.shape[-1]
+        expect(args.w, shape, activations.dtype)
+        self.check_tiles(grid, args, activations)
 
     def boxes(self, args: DownOperands) -> dict[str, Box]:
-        return {"weights": box_for(args.w, operand_layout(BLOCK_FEATURES), weight=True), **row_boxes(args.x)}
+        return {"weights": self.weight_box(args.w), **row_boxes(args.x)}
 
-    def reads(self, coord: Coord, args: DownOperands) -> list[Region]:
-        return [args.x.parts(args.members.shape[0])[coord[0]], args.w[coord[0]], args.members[coord[0]]]
+    def own_rows(self, rows: Tensor, coord: Coord, args: DownOperands) -> Region:
+        return rows.parts(args.members.shape[0])[coord[0]]
 
-    def weights(self, task: Task, mW: cute.Tensor, k_block: Int32, args: DownOperands) -> cute.Tensor:
-        expert, _, block = task.coord
-        return cute.local_tile(mW[expert, None, None], (BLOCK_FEATURES, BLOCK_K), (block, k_block))
+    def source_row(self, task: Task, row: Int32, args: DownOperands) -> Int32:
+        return task.position * self.max_rows + row
 
     def load_rows(self, task: Task, stage: Stage, prepared: None, args: DownOperands) -> None:
-        self.load_consecutive_rows(task, stage, task.position * MAX_ROWS, stage.index * BLOCK_K, args)
+        self.load_consecutive_rows(task, stage, task.position * self.max_rows, stage.index * self.block_k, args)
 
     def output_row(self, task: Task, row: Int32, args: DownOperands) -> Int32:
         return self.pair(task, row, args.members)

@@ -25,13 +25,13 @@ from etc_cute.device import (
     prefetch_vector,
     select,
 )
-from etc_cute.graph import Graph, Tensor, minimum
+from etc_cute.graph import Graph, PackedWeight, Tensor, minimum
 from etc_cute.ops import topk
 from etc_cute.ops.checks import Coord, Region, block_of
+from etc_cute.ops.decode.lanes import WARPS
 from etc_cute.ops.gated import GATED_FEATURES, gate_up_box
-from etc_cute.ops.mainloop import BLOCK_K, VECTOR
+from etc_cute.ops.mainloop import ROW_BYTES, VECTOR
 
-WARPS = Task.threads // WARP_SIZE
 # A lane has eight vectors of each operand in flight.
 PASS_COLUMNS = 8 * WARP_SIZE * VECTOR
 # A prefetch holds up its SM's loads, and the first SMs are likely to make the routing.
@@ -43,8 +43,11 @@ BLIND_BOXES = 2
 LINE_ELEMENTS = 64
 
 
-def prefetch_first_experts(g: Graph, x: Tensor, router: Tensor, gate_up: Tensor, top_k: int, at_launch: bool) -> None:
+def prefetch_first_experts(
+    g: Graph, x: Tensor, router: Tensor, gate_up: Tensor | PackedWeight, top_k: int, at_launch: bool
+) -> None:
     """Right after the calls of the routing."""
+    gate_up = gate_up.data if isinstance(gate_up, PackedWeight) else gate_up
     experts, has_tokens = router.max_shape[0], minimum(x.shape[0], 1)
     operands = x, router, gate_up, g.mailbox(g.unused_name("guessed_logits"), (experts,), torch.float32)
     guesses = -(-experts // WARPS)
@@ -164,10 +167,14 @@ def _prefetch_tokens(task: Task, x: cute.Tensor) -> None:
 
 def _boxes_of(gate_up: cute.Tensor) -> tuple[int, int]:
     """Of one expert: along K, and along the features."""
-    return -(-gate_up.shape[2] // BLOCK_K), -(-gate_up.shape[1] // (2 * GATED_FEATURES))
+    return -(-gate_up.shape[2] // _box_depth(gate_up)), -(-gate_up.shape[1] // (2 * GATED_FEATURES))
 
 
 def _prefetch_box(task: Task, gate_up: cute.Tensor, expert: Int32, box: Int32) -> None:
     """Boxes count in the order in which the GEMM's tasks will all ask for them."""
     k_block, block = divide(box, _boxes_of(gate_up)[1])
-    task.maps["weights"].prefetch((2 * expert, block * GATED_FEATURES, k_block * BLOCK_K))
+    task.maps["weights"].prefetch((2 * expert, block * GATED_FEATURES, k_block * _box_depth(gate_up)))
+
+
+def _box_depth(gate_up: cute.Tensor) -> int:
+    return ROW_BYTES * 8 // gate_up.element_type.width

@@ -16,7 +16,6 @@ from etc_cute.graph import Size, Tensor, ceil_div
 from etc_cute.ops.checks import FLOATS, Coord, Grid, Region, block_of, expect, expect_fixed, expect_grid
 from etc_cute.ops.mainloop import (
     BLOCK_FEATURES,
-    BLOCK_K,
     MAX_ROWS,
     OPERAND_DTYPES,
     ROW_STEP,
@@ -54,10 +53,18 @@ class DenseMainloop(Mainloop[Args]):
         expect_grid(grid, self.grid(x, w))
 
     def boxes(self, args: Args) -> dict[str, Box]:
-        return dense_boxes(args)
+        return dense_boxes(args, self.unpacks)
 
     def reads(self, coord: Coord, args: Args) -> list[Region]:
-        return [args.x[self.rows_of(coord)], args.w[self.features_of(coord)]]
+        return [self.own_rows(args.x, coord, args), args.w[self.features_of(coord)]]
+
+    def own_rows(self, rows: Tensor, coord: Coord, args: Args) -> Region:
+        """Of ``x``, or of what else has a row for each of its."""
+        return rows[self.rows_of(coord)]
+
+    def source_row(self, task: Task, row: Int32, args: Args) -> Int32:
+        """In ``x``."""
+        return task.coord[0] * self.block_rows + row
 
     def rows_of(self, coord: Coord) -> slice:
         return block_of(coord[0], self.block_rows)
@@ -74,10 +81,7 @@ class DenseMainloop(Mainloop[Args]):
 
     def k_blocks(self, depth: int) -> int:
         """Of one task."""
-        return -(-depth // BLOCK_K)
-
-    def first_k_block(self, task: Task, depth: int) -> Int32 | int:
-        return 0
+        return -(-depth // self.block_k)
 
     def block(self, task: Task, args: Args) -> Block:
         rows = cutlass.min(args.x.shape[0] - task.coord[0] * self.block_rows, self.block_rows)
@@ -85,7 +89,7 @@ class DenseMainloop(Mainloop[Args]):
 
     def weights(self, task: Task, mW: cute.Tensor, k_block: Int32, args: Args) -> cute.Tensor:
         k_block += self.first_k_block(task, args.x.shape[1])
-        return cute.local_tile(mW, (BLOCK_FEATURES, BLOCK_K), (self.feature_block(task), k_block))
+        return cute.local_tile(mW, (BLOCK_FEATURES, self.block_k), (self.feature_block(task), k_block))
 
     @cute.jit
     def load_weights(self, task: Task, stage: Stage, args: Args) -> None:
@@ -93,12 +97,12 @@ class DenseMainloop(Mainloop[Args]):
         # A box has rows past the last, which nobody writes. They must not come from DRAM once the task is ready.
         if (stage.index == 0) & (rows < ROW_STEP):
             for k_block in cutlass.range(task.lane, self.k_blocks(depth), WARP_SIZE, unroll=1):
-                column = (self.first_k_block(task, depth) + k_block) * BLOCK_K
+                column = (self.first_k_block(task, depth) + k_block) * self.block_k
                 task.maps["narrow"].prefetch((task.coord[0] * self.block_rows, column))
         Mainloop.load_weights(self, task, stage, args)
 
     def load_rows(self, task: Task, stage: Stage, prepared: Any, args: Args) -> None:
-        column = (self.first_k_block(task, args.x.shape[1]) + stage.index) * BLOCK_K
+        column = (self.first_k_block(task, args.x.shape[1]) + stage.index) * self.block_k
         self.load_consecutive_rows(task, stage, task.coord[0] * self.block_rows, column, args)
 
     def output_row(self, task: Task, row: Int32, args: Args) -> Int32:
@@ -180,8 +184,9 @@ class SplitKGemm(DenseMainloop[SplitKOperands]):
         expect(args.partial, self.partial_shape(args.x, args.w), torch.float32)
 
     def reads(self, coord: Coord, args: SplitKOperands) -> list[Region]:
-        depth = block_of(coord[2], self.k_blocks(args.x.shape[1]) * BLOCK_K)
-        return [args.x[self.rows_of(coord), depth], args.w[self.features_of(coord), depth]]
+        depth = self.k_blocks(args.x.shape[1]) * self.block_k
+        of_x, of_w = block_of(coord[2], depth), block_of(coord[2], depth >> self.unpacks)
+        return [args.x[self.rows_of(coord), of_x], args.w[self.features_of(coord), of_w]]
 
     def writes(self, coord: Coord, args: SplitKOperands) -> list[Region]:
         return [args.partial[coord[2], self.rows_of(coord), self.features_of(coord)]]

@@ -9,9 +9,10 @@ takes a third fewer bytes for each FLOP.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self, TypeVar
 
 import cutlass
 from cutlass import Float32, Int32, Uint32, cute
@@ -32,6 +33,7 @@ WEIGHT_BYTES = BLOCK_FEATURES * ROW_BYTES
 MAX_DOUBLED_WIDTH = 48
 # Rows come in as few boxes as cover them: wide ones, then narrow ones.
 WIDE_BOX_ROWS = 64
+BOX_HEIGHTS = {"wide": WIDE_BOX_ROWS, "narrow": ROW_STEP}
 _QUAD = 4
 
 
@@ -54,7 +56,7 @@ class Block:
 
     @property
     def bytes(self) -> Int32:
-        """Of both operands, for one block of K."""
+        """Of both operands in 16 bits, for one block of K."""
         return WEIGHT_BYTES + self.own_width * ROW_BYTES
 
     @property
@@ -69,14 +71,21 @@ class Operands:
 
     x: cute.Tensor
     w: cute.Tensor
+    # These come last in a call, for a tile that is `taking` them. The bias has an entry for each row of `w`.
+    bias: Any = field(default=None, kw_only=True)
+    # Of quantised operands, of which `x` and `w` are the bytes.
+    x_scales: Any = field(default=None, kw_only=True)
+    x_exponents: Any = field(default=None, kw_only=True)
+    w_scales: Any = field(default=None, kw_only=True)
+    w_factors: Any = field(default=None, kw_only=True)
 
 
 Args = TypeVar("Args", bound=Operands)
 
 
-def operand_layout(*rows: int) -> cute.ComposedLayout:
+def operand_layout(*rows: int, depth: int = BLOCK_K) -> cute.ComposedLayout:
     """One block of K of an operand in shared memory: K-major, with the 128-byte swizzle."""
-    shape = (*rows, BLOCK_K)
+    shape = (*rows, depth)
     row_major = cute.make_ordered_layout(shape, order=tuple(reversed(range(len(shape)))))
     return cute.make_composed_layout(cute.make_swizzle(3, 4, 3), 0, row_major)
 
@@ -92,6 +101,21 @@ class Mainloop(Tile, Generic[Args]):
     # Whether no other task reads the same weights, so that L2 should not keep them.
     streams = False
     shared_bytes = ROW_STEP * BLOCK_FEATURES * 4 + MAX_ROWS * 4
+    # Elements of `x` to a block of K. The weights' box counts as many, and `unpacks` them if they are half as wide.
+    block_k, unpacks = BLOCK_K, False
+    max_rows = MAX_ROWS
+
+    def taking(self, *names: str) -> Self:
+        """The tile for calls whose last arguments are these fields of its operands."""
+        tile, make = copy.copy(self), self.operands
+        if names and make is not None:
+            count = len(names)
+            tile.operands = lambda *args: replace(make(*args[:-count]), **dict(zip(names, args[-count:], strict=True)))
+        return tile
+
+    def place(self, coord: Any) -> tuple[Any, Any]:
+        """Which matrix of ``w`` a task takes, and which block of its features."""
+        return 0, coord[1]
 
     def block(self, task: Task, args: Args) -> Block:
         raise NotImplementedError
@@ -114,8 +138,16 @@ class Mainloop(Tile, Generic[Args]):
 
     def stages(self, task: Task, args: Args) -> Stages:
         block = self.block(task, args)
-        most = WEIGHT_BYTES + MAX_ROWS * ROW_BYTES
-        return Stages(Int32(block.k_blocks) >> block.doubled, block.bytes << block.doubled, most)
+        most = max(self.piece_bytes(self.max_rows, args), 2 * self.piece_bytes(MAX_DOUBLED_WIDTH, args))
+        size = self.piece_bytes(block.own_width, args)
+        return Stages(Int32(block.k_blocks) >> block.doubled, size << block.doubled, most)
+
+    def piece_bytes(self, width: Any, args: Args) -> Any:
+        """Of both operands, for one block of K."""
+        return WEIGHT_BYTES + width * ROW_BYTES
+
+    def first_k_block(self, task: Task, depth: int) -> Int32 | int:
+        return 0
 
     @cute.jit
     def _each_k_block(self, task: Task, stage: Stage, args: Args, step: Callable[[Stage], None]) -> None:
@@ -123,16 +155,16 @@ class Mainloop(Tile, Generic[Args]):
         first = stage.index << block.doubled
         step(stage.piece(first, 0))
         if block.doubled != 0:
-            step(stage.piece(first + 1, block.bytes))
+            step(stage.piece(first + 1, self.piece_bytes(block.own_width, args)))
 
     def load_weights(self, task: Task, stage: Stage, args: Args) -> None:
-        def copy(piece: Stage) -> None:
-            source = task.maps["weights"]
-            gW = self.weights(task, source.tensor, piece.index, args)  # (features, K), or (half, features, K)
-            sW = piece.view(args.w.element_type, operand_layout(*gW.shape[:-1]))
-            piece.copy(source, gW, sW, once=self.streams)
+        self._each_k_block(task, stage, args, lambda piece: self.load_weight_block(task, piece, args))
 
-        self._each_k_block(task, stage, args, copy)
+    def load_weight_block(self, task: Task, stage: Stage, args: Args) -> None:
+        source = task.maps["weights"]
+        gW = self.weights(task, source.tensor, stage.index, args)  # (features, K), or (half, features, K)
+        sW = stage.view(args.w.element_type, operand_layout(*gW.shape[:-1], depth=self.block_k))
+        stage.copy(source, gW, sW, once=self.streams)
 
     def load(self, task: Task, stage: Stage, prepared: Any, args: Args) -> None:
         self._each_k_block(task, stage, args, lambda piece: self.load_rows(task, piece, prepared, args))
@@ -140,23 +172,40 @@ class Mainloop(Tile, Generic[Args]):
     def load_consecutive_rows(
         self, task: Task, stage: Stage, first: Int32, column: Int32, args: Args, prefix: str = ""
     ) -> None:
-        """Through the boxes of `row_boxes`. Their number is known only at run time, so each lane loads one."""
         width = self.block(task, args).own_width
         if self.ctas == 2:
             first += task.cta * width
-        wide, rest = divide(width, WIDE_BOX_ROWS)
-        for name, lanes, row in (
-            ("wide", wide, task.lane * WIDE_BOX_ROWS),
-            ("narrow", divide(rest, ROW_STEP)[0], wide * WIDE_BOX_ROWS + task.lane * ROW_STEP),
-        ):
-            stage.load(task.maps[prefix + name], (first + row, column), WEIGHT_BYTES + row * ROW_BYTES, lanes=lanes)
+        load_in_boxes(task, stage, prefix, (first, column), width, WEIGHT_BYTES, ROW_BYTES)
+
+    def gather_rows(self, task: Task, stage: Stage, rows: list[Int32], first: Int32, lanes: Int32, args: Args) -> None:
+        """Each of ``lanes`` lanes loads four ``rows`` of ``x``, as the task's rows from ``first`` on."""
+        stage.gather(
+            task.maps["token"], rows, stage.index * self.block_k, WEIGHT_BYTES + first * ROW_BYTES, lanes=lanes
+        )
 
     def mma(self, task: Task, stage: Stage, accumulator: Accumulator, args: Args) -> None:
-        def multiply(piece: Stage) -> None:
-            sW, sX = piece.split(args.x.element_type, operand_layout(BLOCK_FEATURES), operand_layout(MAX_ROWS))
-            accumulator.multiply(sW, sX, self.block(task, args).width, piece.index > 0)
+        self._each_k_block(task, stage, args, lambda piece: self.multiply(task, piece, accumulator, args))
 
-        self._each_k_block(task, stage, args, multiply)
+    def multiply(self, task: Task, stage: Stage, accumulator: Accumulator, args: Args) -> None:
+        sW, sX = stage.split(args.x.element_type, operand_layout(BLOCK_FEATURES), operand_layout(MAX_ROWS))
+        accumulator.multiply(sW, sX, self.block(task, args).width, stage.index > 0)
+
+    def weight_row(self, task: Task, thread: Int32, args: Args) -> Int32:
+        """Of the task's matrix: the row whose results that compute thread has in TMEM."""
+        rows, height = args.w.shape[-2] // self.halves, BLOCK_FEATURES // self.halves
+        half, feature = divide(thread, height)
+        block = self.place(task.coord)[1] * self.ctas + task.cta * (self.ctas - 1)
+        return half * rows + cutlass.min(block * height + feature, rows - 1)
+
+    def prepare_results(self, task: Task, args: Args) -> Any:
+        """While the MMAs still run: a value for the next two."""
+
+    def wait_for_results(self, task: Task, sC: cute.Tensor, prepared: Any, args: Args) -> None:
+        task.accumulator()
+
+    def read_results(self, task: Task, first: Int32, prepared: Any, args: Args) -> cute.TensorSSA:
+        """This thread's feature of ROW_STEP rows."""
+        return task.accumulator(wait=False).load(first, ROW_STEP)
 
     @cute.jit
     def compute(self, task: Task, args: Args) -> None:
@@ -164,20 +213,27 @@ class Mainloop(Tile, Generic[Args]):
         rows = self.block(task, args).rows
         # One buffer only, which leaves the stages room for all the weights of a narrow task with K = 768.
         sC = task.shared(Float32, (ROW_STEP, BLOCK_FEATURES))  # (row, swizzled feature)
-        sRows = task.shared(Int32, MAX_ROWS)
+        sRows, bias = task.shared(Int32, MAX_ROWS), self._own_bias(task, args)
+        prepared = self.prepare_results(task, args)
         for row in cutlass.range(task.thread, rows, task.threads, unroll=1):
             sRows[row] = self.output_row(task, row, args)
 
         # A narrow task first makes a pass with no rows, so that the code has come from DRAM when the MMAs end.
         for first in cutlass.range(select(rows <= ROW_STEP, -ROW_STEP, 0), rows, ROW_STEP, unroll=1):
             if first == 0:
-                task.accumulator()
+                self.wait_for_results(task, sC, prepared, args)
             if first >= 0:
-                values = task.accumulator(wait=False).load(first, ROW_STEP)
+                values = self.read_results(task, first, prepared, args)
                 for number in cutlass.range_constexpr(ROW_STEP):
-                    sC[number, _swizzle(task.thread)] = values[number]
+                    sC[number, swizzled(task.thread)] = _plus(values[number], bias)
             task.sync()
             self._store_rows(task, sC, sRows, first, rows, args)
+
+    def _own_bias(self, task: Task, args: Args) -> Float32 | None:
+        if args.bias is None:
+            return None
+        row = self.weight_row(task, task.thread, args)
+        return Float32(args.bias[(self.place(task.coord)[0], row) if len(args.bias.shape) == 2 else row])
 
     @cute.jit
     def _store_rows(
@@ -194,7 +250,11 @@ class Mainloop(Tile, Generic[Args]):
                 self.store(task, values[number], places[number], vector * VECTOR, args)
 
 
-def _swizzle(feature: Int32) -> Int32:
+def _plus(value: Float32, bias: Float32 | None) -> Float32:
+    return value if bias is None else value + bias
+
+
+def swizzled(feature: Int32) -> Int32:
     """Swaps neighbouring quads in every other 32 features, so that reads at a stride of 8 miss no bank."""
     return feature ^ ((feature >> 3) & _QUAD)
 
@@ -202,14 +262,31 @@ def _swizzle(feature: Int32) -> Int32:
 def _read(sC: cute.Tensor, row: Int32, feature: Int32) -> cute.TensorSSA:
     values = cute.make_rmem_tensor((_QUAD, VECTOR // _QUAD), Float32)
     for quad in range(VECTOR // _QUAD):
-        values[None, quad].store(load_vector(sC, (row, _swizzle(feature + quad * _QUAD)), _QUAD))
+        values[None, quad].store(load_vector(sC, (row, swizzled(feature + quad * _QUAD)), _QUAD))
     return cute.make_tensor(values.iterator, cute.make_layout(VECTOR)).load()
 
 
+def load_in_boxes(
+    task: Task, stage: Stage, prefix: str, corner: tuple[Any, Any], rows: Int32, offset: Any, row_bytes: int
+) -> None:
+    """Through boxes of the `BOX_HEIGHTS`. Their number is known only at run time, so each lane loads one."""
+    wide, rest = divide(rows, WIDE_BOX_ROWS)
+    for name, lanes, row in (
+        ("wide", wide, task.lane * WIDE_BOX_ROWS),
+        ("narrow", divide(rest, ROW_STEP)[0], wide * WIDE_BOX_ROWS + task.lane * ROW_STEP),
+    ):
+        stage.load(task.maps[prefix + name], (corner[0] + row, corner[1]), offset + row * row_bytes, lanes=lanes)
+
+
 def row_boxes(rows: Tensor, prefix: str = "", view: tuple[Size, ...] | None = None) -> dict[str, Box]:
-    heights = {"wide": WIDE_BOX_ROWS, "narrow": ROW_STEP}
-    return {prefix + name: box_for(rows, operand_layout(height), view=view) for name, height in heights.items()}
+    return {prefix + name: operand_box(rows, height, view=view) for name, height in BOX_HEIGHTS.items()}
 
 
-def dense_boxes(args: Operands) -> dict[str, Box]:
-    return {"weights": box_for(args.w, operand_layout(BLOCK_FEATURES), weight=True), **row_boxes(args.x)}
+def operand_box(tensor: Tensor, *rows: int, unpacks: bool = False, **options: Any) -> Box:
+    """Of one block of K."""
+    layout = operand_layout(*rows, depth=ROW_BYTES // tensor.dtype.itemsize)
+    return replace(box_for(tensor, layout, **options), unpacks=unpacks)
+
+
+def dense_boxes(args: Operands, unpacks: bool = False) -> dict[str, Box]:
+    return {"weights": operand_box(args.w, BLOCK_FEATURES, weight=True, unpacks=unpacks), **row_boxes(args.x)}

@@ -2,6 +2,7 @@
 
 from etc_cute.abi import B200_SMS, WARP_SIZE
 from etc_cute.device.accumulator import Accumulator
+from etc_cute.device.block_scaled import BlockScaledMma
 from etc_cute.device.boxes import box_for
 from etc_cute.device.handoffs import Handoff
 from etc_cute.device.mailbox import Mailbox
@@ -24,6 +25,7 @@ __all__ = [
     "B200_SMS",
     "WARP_SIZE",
     "Accumulator",
+    "BlockScaledMma",
     "Box",
     "CallInfo",
     "Handoff",

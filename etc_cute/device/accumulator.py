@@ -85,7 +85,7 @@ class Accumulator:
         m = MMA_M * self._warp.cta_group
         fixed = primitives.Tcgen05InstrDesc.build(c_dtype=Float32, a_dtype=dtype, b_dtype=dtype, m_dim=m)
         instruction = Int32(fixed) | (Int32(columns) >> 3) << DESCRIPTOR_N_SHIFT
-        first_a, first_b = _describe_operand(a), _describe_operand(b)
+        first_a, first_b = describe_operand(a), describe_operand(b)
         if elected():
             for step in cutlass.range_constexpr(ROW_BYTES // MMA_K_BYTES):
                 primitives.tcgen05_mma(
@@ -148,7 +148,7 @@ def _check_mma(columns: Int32 | int, dtype: ElementType) -> None:
         )
 
 
-def _describe_operand(address: Int32) -> primitives.Tcgen05SmemDesc:
+def describe_operand(address: Int32) -> primitives.Tcgen05SmemDesc:
     # With a swizzle and K innermost, the hardware ignores the leading offset and takes it to be one unit.
     return primitives.Tcgen05SmemDesc.build(
         address, 16, ROW_GROUP_BYTES, layout=primitives.Tcgen05SmemSwizzle.SWIZZLE_128B

@@ -143,9 +143,9 @@ class Task:
             raise ValueError("task.accumulator() needs a tile with an mma method")
         return self._accumulators.wait_full() if wait else self._accumulators.current()
 
-    def handoff(self, channel: int, group: int = 0) -> Handoff:
+    def handoff(self, channel: Int32 | int, group: int = 0) -> Handoff:
         """In ``compute``, a channel to the MMA warp. In ``mma``, that channel of a ``group`` of four compute warps."""
-        if self._phases is None or not 0 <= channel < self._handoffs:
+        if self._phases is None or not 0 <= (channel if isinstance(channel, int) else 0) < self._handoffs:
             raise ValueError(f"hand-off {channel} needs compute or mma, in a tile with handoffs > {channel}")
         if not 0 <= group < self.threads // COMPUTE_THREADS or (self._in_compute and group):
             raise ValueError(f"only mma names a group, and this tile has {self.threads // COMPUTE_THREADS}")

@@ -27,7 +27,7 @@ class Packing:
 
     format: str
     # Rows and columns of each matrix's fp32 factors: FP8's scales, or NVFP4's global ones.
-    factors: tuple[int, int] | None = None
+    factors: tuple[int, ...] | None = None
 
     @staticmethod
     def of(weight: QuantizedWeight) -> Packing:
@@ -87,14 +87,14 @@ class PackedWeight:
 
 def pack(weight: QuantizedWeight | PackedWeight, halves: int = 1, g: Graph | None = None) -> PackedWeight:
     """The result does not hold the weight's own scales. Weights of the graph ``g`` are packed when it is bound."""
+    if isinstance(weight.data, Tensor) != (g is not None):
+        raise ArgumentError(f"{weight} must be made of " + ("weights from g.weight" if g else "torch's tensors"))
     if isinstance(weight, PackedWeight):
         if weight.halves != halves and weight.scales is not None:
             raise ArgumentError(f"{weight} was packed with halves={weight.halves}, but is used with halves={halves}")
         return weight
     if weight.shape[-2] % halves:
         raise ArgumentError(f"{weight} has an odd number of rows, so it cannot hold a gate and an up projection")
-    if isinstance(weight.data, Tensor) != (g is not None):
-        raise ArgumentError(f"{weight} must be made of " + ("the graph's weights" if g else "torch's tensors"))
 
     def make(source: Any, recipe: str, *settings: int) -> Any:
         return RECIPES[recipe](source.detach(), *settings) if g is None else g.prepared(source, recipe, *settings)

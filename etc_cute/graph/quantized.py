@@ -75,6 +75,16 @@ class QuantizedWeight:
         parts = (None if part is None else part.to(device) for part in (self.data, self.scale, self.global_scale))
         return QuantizedWeight(self.format, *parts)
 
+    def __getitem__(self, index: int | slice) -> QuantizedWeight:
+        """Of a stack of matrices, such as experts."""
+        if self.ndim < 3 or not isinstance(index, int | slice):
+            raise ArgumentError(f"only a stack of matrices can be indexed, and along its first axis; this is {self}")
+
+        def of(part: Any) -> Any:
+            return part if part is None or part.ndim < self.ndim else part.expand(self.shape[0], *part.shape[1:])[index]
+
+        return QuantizedWeight(self.format, *map(of, (self.data, self.scale, self.global_scale)))
+
     def dequantize(self, dtype: torch.dtype = torch.float32) -> torch.Tensor:
         rows, depth = self.shape[-2:]
         if self.format == "fp8":

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch.nn import functional
+
+from etc_cute.graph.quantized import BLOCKS, E2M1_MAX, E2M1_VALUES, E4M3, E4M3_MAX, QuantizedWeight, round_to_e2m1
 
 # The most that a bf16 layer may differ from the reference, in relative L2 error.
 TOLERANCE = 1e-2
@@ -16,18 +19,19 @@ TIE_MARGIN = 2**-16
 @dataclass(frozen=True)
 class ReferenceMoE:
     router: torch.Tensor
-    gate_up: torch.Tensor
-    down: torch.Tensor
+    # Quantised weights get activations that are rounded as the kernel rounds them.
+    gate_up: Any
+    down: Any
     top_k: int
     renormalize: bool = True
 
     def experts(self, x: torch.Tensor, ids: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
         y = torch.zeros_like(x, dtype=torch.float32)
         for expert in ids.unique().tolist():
-            if 0 <= expert < len(self.gate_up):
+            if 0 <= expert < self.gate_up.shape[0]:
                 tokens, ranks = torch.where(ids == expert)
-                gate, up = (x[tokens].float() @ self.gate_up[expert].float().T).chunk(2, dim=-1)
-                result = (functional.silu(gate) * up) @ self.down[expert].float().T
+                gate, up = _project(x[tokens].float(), self.gate_up, expert).chunk(2, dim=-1)
+                result = _project(functional.silu(gate) * up, self.down, expert)
                 y.index_add_(0, tokens, result * weights[tokens, ranks, None].float())
         return y
 
@@ -52,6 +56,33 @@ class ReferenceMoE:
 
     def error(self, x: torch.Tensor, y: torch.Tensor) -> float:
         return relative_error(y, self(x, nearest_to=y))
+
+
+def _project(x: torch.Tensor, weight: Any, expert: int) -> torch.Tensor:
+    if isinstance(weight, QuantizedWeight):
+        return round_activations(x, weight.format) @ weight[expert].dequantize().T
+    return x @ weight[expert].float().T
+
+
+def round_activations(x: torch.Tensor, weight_format: str) -> torch.Tensor:
+    """In fp32, the values that ``x [..., K]`` has in a GEMM on weights of that format."""
+    size = BLOCKS["nvfp4" if weight_format == "nvfp4" else "mxfp4"]
+    blocks = functional.pad(x.float(), (0, -x.shape[-1] % size)).unflatten(-1, (-1, size))
+    largest = blocks.abs().amax(-1, keepdim=True)
+    if weight_format == "nvfp4":
+        power = _power_within(largest.amax(-2, keepdim=True), E4M3_MAX * E2M1_MAX)
+        scale = (largest / power * (1 / E2M1_MAX)).to(E4M3).float()
+        codes = round_to_e2m1(blocks / power * scale.reciprocal().where(scale > 0, 0.0))
+        values = torch.tensor(E2M1_VALUES, device=x.device)[codes.int() & 7].copysign(blocks) * scale
+    else:
+        power = _power_within(largest, E4M3_MAX)
+        values = (blocks / power).to(E4M3).float()
+    return (values * power).flatten(-2)[..., : x.shape[-1]]
+
+
+def _power_within(largest: torch.Tensor, limit: float) -> torch.Tensor:
+    """The least power of two that brings ``largest`` within ``limit``."""
+    return (largest.double() / limit).log2().ceil().clamp_min(-126).exp2().float()
 
 
 def relative_error(actual: torch.Tensor, expected: torch.Tensor) -> float:

@@ -1,0 +1,294 @@
+"""What turns any tile on the mainloop into one on quantised operands.
+
+A block of K is still 128 bytes of each row, and the tensor core applies the block scales of both operands. Floating-
+point factors of whole rows are left to the epilogue. FP8's block scales are no powers of two, so there the compute
+warps *promote*: they take each block of K from TMEM, scale it, and add it up in registers.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import cutlass
+import torch
+from cutlass import Float32, Int32, Uint8, cute
+
+from etc_cute.device import WARP_SIZE, Accumulator, BlockScaledMma, Box, Stage, Task, divide, load_vector
+from etc_cute.device import prefetch_vector as prefetch
+from etc_cute.errors import GraphError
+from etc_cute.graph import PackedWeight, Packing, Tensor
+from etc_cute.ops import promotion, row_scales
+from etc_cute.ops.checks import Coord, Grid, Region
+from etc_cute.ops.mainloop import (
+    BLOCK_FEATURES,
+    BOX_HEIGHTS,
+    MAX_ROWS,
+    ROW_BYTES,
+    ROW_STEP,
+    WEIGHT_BYTES,
+    Mainloop,
+    Operands,
+    load_in_boxes,
+    operand_layout,
+)
+from etc_cute.ops.quantize import BIAS, EXPONENT_COLUMNS, WORD_BYTES, QuantizedRows, power_of_two
+from etc_cute.ops.row_scales import LINE_BYTES, LINE_WORDS, TILE_BYTES, TILE_ROWS
+
+# Of an accumulator's 256 columns, the weights' scales take 16, and a line of the rows' takes 32 for each 128 rows.
+MAX_SCALED_ROWS, WEIGHT_SCALE_COLUMNS, TILE_COLUMNS = 176, 16, 4
+FP8_BLOCK, MAX_SPANS, KIB = 128, 256, 1024
+ONES = BIAS * 0x01010101
+Tile = TypeVar("Tile", bound=Mainloop)
+
+
+def scaled(tile: Tile, weight: PackedWeight, spans: int, dtype: torch.dtype) -> Tile:
+    """``tile`` for that weight, and for rows with so many exponents. `scaled_call` gives its arguments."""
+    if tile.ctas != 1:
+        raise GraphError(f"{tile.name} runs on pairs of CTAs, which cannot take the quantised {weight}")
+    if spans > MAX_SPANS:
+        raise GraphError(f"{weight} is too deep: NVFP4 experts are at most {MAX_SPANS * EXPONENT_COLUMNS} wide")
+    result: Any = object.__new__(_with_scales(type(tile)))  # type: ignore[arg-type]
+    vars(result).update(vars(tile), packing=weight.packing, depth=weight.shape[-1], spans=spans, dtype=dtype)
+    promotes = weight.packing.factors is not None and weight.packing.factors[1] > 1
+    result.handoffs, result.max_rows = (promotion.SLOTS, promotion.SLOT_COLUMNS) if promotes else (0, MAX_SCALED_ROWS)
+    result.registers = promotion.REGISTERS if promotes else tile.registers
+    result.unpacks, result.shared_bytes = weight.format == "mxfp4", tile.shared_bytes + 4 * MAX_ROWS * (spans > 0)
+    if hasattr(tile, "block_rows"):
+        result.block_rows = min(tile.block_rows, result.max_rows)
+    return result
+
+
+def scaled_call(
+    tile: Tile, x: QuantizedRows, w: PackedWeight, *rest: Any, **named: Any
+) -> tuple[Tile, tuple[Any, ...]]:
+    """The tile and the arguments of a call. Of the ``named`` operands, those that are None are left out."""
+    named |= {"x_scales": x.scales, "x_exponents": x.exponents, "w_scales": w.scales, "w_factors": w.factors}
+    given = {name: tensor for name, tensor in named.items() if tensor is not None}
+    return tile.taking(*given), (x.data, w.data, *rest, *given.values())
+
+
+@functools.cache
+def _with_scales(kind: type) -> type:
+    return type(kind.__name__, (Scaled, kind), {"__module__": __name__})
+
+
+@dataclass(frozen=True)
+class _Places:
+    """In a stage, for one block of K."""
+
+    weight_scales: Any
+    lines: Any
+    exponents: Any
+    tiles: Any
+    end: Any
+
+
+@dataclass(frozen=True)
+class _Factors:
+    """This thread's feature's, or if it promotes, one for each block of K; and the rows'."""
+
+    own: Any
+    sRows: Any
+
+
+class Scaled(Mainloop[Operands]):
+    """Comes before the tile's own class, which must have `own_rows` and `source_row`."""
+
+    block_k = ROW_BYTES
+    packing: Packing
+    # Of the operands before they were quantised.
+    depth: int
+    dtype: torch.dtype
+    spans: int
+    own_rows: Any
+    source_row: Any
+
+    @property
+    def _block_words(self) -> int:
+        """Of a row's scales, for one block of K."""
+        return 4 if self.packing.format == "nvfp4" else 1
+
+    def check(self, grid: Grid, args: Operands) -> None:
+        super().check(grid, replace(args, x=self.unquantized(args.x), w=self.unquantized(args.w)))
+
+    def unquantized(self, data: Tensor, depth: int | None = None) -> Tensor:
+        return replace(data, shape=(*data.shape[:-1], depth or self.depth), dtype=self.dtype)
+
+    def boxes(self, args: Operands) -> dict[str, Box]:
+        boxes = dict(super().boxes(args))
+        for name, height in ({"token": 1} if "token" in boxes else BOX_HEIGHTS).items():
+            boxes[f"scales {name}"] = Box(args.x_scales, (height, LINE_BYTES), swizzle=0)
+            if self.spans > 1:
+                boxes[f"exponents {name}"] = Box(args.x_exponents, (height, args.x_exponents.shape[1]), swizzle=0)
+        if args.w_scales is not None:
+            boxes["weight scales"] = Box(args.w_scales, (1, self._block_words, TILE_ROWS), swizzle=0, weight=True)
+        return boxes
+
+    def reads(self, coord: Coord, args: Operands) -> list[Region]:
+        regions = [self.own_rows(each, coord, args) for each in (args.x_scales, args.x_exponents) if each is not None]
+        if args.w_scales is not None:
+            regions.append(args.w_scales[self._scale_block(coord, args)])
+        if args.w_factors is not None:
+            regions.append(args.w_factors[self.place(coord)[0]])
+        return [*(super().reads(coord, args) or ()), *regions]
+
+    def _scale_block(self, coord: Any, args: Operands) -> Any:
+        matrix, block = self.place(coord)
+        return matrix * -(-args.w.shape[-2] // BLOCK_FEATURES) + block
+
+    def _places(self, width: Any, args: Operands) -> _Places:
+        def whole(size: Any) -> Any:
+            return size + KIB - 1 & -KIB
+
+        weight_scales = WEIGHT_BYTES + width * ROW_BYTES
+        lines = weight_scales + self._block_words * TILE_BYTES
+        exponents = lines + width * LINE_BYTES
+        tiles = whole(exponents + width * (args.x_exponents.shape[1] if self.spans > 1 else 0))
+        end = tiles + (width + TILE_ROWS - 1 >> 7) * LINE_WORDS * TILE_BYTES
+        return _Places(weight_scales, lines, exponents, tiles, end)
+
+    def piece_bytes(self, width: Any, args: Operands) -> Any:
+        return self._places(width, args).end
+
+    def _line(self, task: Task, stage: Stage, args: Operands) -> tuple[Int32, Int32, cutlass.Boolean]:
+        """The line of a block of K, its first word there, and whether the task has yet to load that line."""
+        k_block = self.first_k_block(task, args.x.shape[1]) + stage.index
+        line, word = divide(k_block * self._block_words, LINE_WORDS)
+        return line, word, (word == 0) | (stage.index == 0)
+
+    @cute.jit
+    def load_weight_block(self, task: Task, stage: Stage, args: Operands) -> None:
+        Mainloop.load_weight_block(self, task, stage, args)
+        if cutlass.const_expr(args.w_scales is not None):
+            word = (self.first_k_block(task, args.x.shape[1]) + stage.index) * self._block_words
+            offset = self._places(self.block(task, args).width, args).weight_scales
+            stage.load(
+                task.maps["weight scales"], (self._scale_block(task.coord, args), word, 0), offset, once=self.streams
+            )
+        if cutlass.const_expr(args.w_factors is not None):  # noqa: SIM102
+            # The compute warps must not find them in DRAM, behind the weights.
+            if stage.index == 0:
+                prefetch(
+                    self._factors_of(task, task.lane * (BLOCK_FEATURES // WARP_SIZE), args), 0, args.w_factors.shape[2]
+                )
+
+    def _factors_of(self, task: Task, thread: Int32, args: Operands) -> cute.Tensor:
+        """For the feature of that compute thread."""
+        rows, blocks = args.w.shape[-2], args.w_factors.shape[1]
+        height = 1 if blocks == rows else rows if blocks == 1 else FP8_BLOCK
+        return args.w_factors[self.place(task.coord)[0], divide(self.weight_row(task, thread, args), height)[0], None]
+
+    @cute.jit
+    def load_consecutive_rows(
+        self, task: Task, stage: Stage, first: Int32, column: Int32, args: Operands, prefix: str = ""
+    ) -> None:
+        Mainloop.load_consecutive_rows(self, task, stage, first, column, args)
+        (line, _, is_new), width = self._line(task, stage, args), self.block(task, args).width
+        places = self._places(width, args)
+        if is_new:
+            load_in_boxes(task, stage, "scales ", (first, line * LINE_BYTES), width, places.lines, LINE_BYTES)
+            if cutlass.const_expr(self.spans > 1):
+                load_in_boxes(task, stage, "exponents ", (first, 0), width, places.exponents, args.x_exponents.shape[1])
+
+    @cute.jit
+    def gather_rows(
+        self, task: Task, stage: Stage, rows: list[Int32], first: Int32, lanes: Int32, args: Operands
+    ) -> None:
+        Mainloop.gather_rows(self, task, stage, rows, first, lanes, args)
+        line, _, is_new = self._line(task, stage, args)
+        if is_new:
+            offset = self._places(self.block(task, args).width, args).lines + first * LINE_BYTES
+            stage.gather(task.maps["scales token"], rows, line * LINE_BYTES, offset, lanes=lanes)
+
+    @cute.jit
+    def multiply(self, task: Task, stage: Stage, accumulator: Accumulator, args: Operands) -> None:
+        format, width = self.packing.format, self.block(task, args).width
+        mma, places = (
+            BlockScaledMma(accumulator, "mxfp8" if cutlass.const_expr(format == "fp8") else format),
+            self._places(width, args),
+        )
+        step = TILE_COLUMNS * -(-self.max_rows // TILE_ROWS)
+        of_weights = self.max_rows * max(self.handoffs, 1)
+        of_rows, (line, word, is_new) = of_weights + WEIGHT_SCALE_COLUMNS, self._line(task, stage, args)
+        sScales = stage.view(Int32, cute.make_layout(self._block_words * TILE_ROWS), places.weight_scales)
+        if is_new:
+            self._copy_line(task, stage, mma, line, sScales, (of_weights, of_rows, step), args)
+        if cutlass.const_expr(format != "fp8"):
+            mma.copy_scales(sScales, of_weights)
+
+        sW, sX = stage.split(Uint8, *(operand_layout(rows, depth=ROW_BYTES) for rows in (BLOCK_FEATURES, MAX_ROWS)))
+        scales = of_weights, of_rows + word * step
+        if cutlass.const_expr(self.handoffs > 0):
+            multiply = functools.partial(mma.multiply, sW, sX, width, False, scales)
+            promotion.fill_slot(task, stage.index, self.block(task, args).k_blocks, multiply)
+        else:
+            mma.multiply(sW, sX, width, stage.index > 0, scales, b_step=step)
+
+    @cute.jit
+    def _copy_line(
+        self,
+        task: Task,
+        stage: Stage,
+        mma: BlockScaledMma,
+        line: Int32,
+        sOnes: cute.Tensor,
+        columns: tuple,
+        args: Operands,
+    ) -> None:
+        (of_weights, of_rows, step), width = columns, self.block(task, args).width
+        places, words = self._places(width, args), min(LINE_WORDS, args.x_scales.shape[1] // WORD_BYTES)
+        sLines = stage.view(Int32, _row_major(self.max_rows, LINE_WORDS), places.lines)
+        sTiles = stage.view(Int32, _row_major(step // TILE_COLUMNS, words, WARP_SIZE, TILE_COLUMNS), places.tiles)
+        if cutlass.const_expr(self.packing.format == "fp8"):
+            for number in cutlass.range_constexpr(TILE_COLUMNS):
+                sOnes[task.lane * TILE_COLUMNS + number] = Int32(ONES)
+        row_scales.arrange(task, sLines, sTiles, width, self._rescale(stage, line, places, args))
+        if cutlass.const_expr(self.packing.format == "fp8"):
+            mma.copy_scales(sOnes, of_weights)
+        for tile in cutlass.range(width + TILE_ROWS - 1 >> 7, unroll=1):
+            mma.copy_scales(sTiles[tile, None, None, None], of_rows + tile * TILE_COLUMNS, step)
+
+    def _rescale(self, stage: Stage, line: Int32, places: _Places, args: Operands) -> Any:
+        if self.spans <= 1:
+            return lambda _, words: words
+        layout = _row_major(self.max_rows, args.x_exponents.shape[1] // WORD_BYTES)
+        sExponents = stage.view(Int32, layout, places.exponents)
+        return functools.partial(row_scales.to_common_exponent, sExponents, self.spans, line)
+
+    @cute.jit
+    def prepare_results(self, task: Task, args: Operands) -> _Factors:
+        own, sRows = None, None
+        if cutlass.const_expr(args.w_factors is not None):
+            own = self._factors_of(task, task.thread, args)
+            own = own if cutlass.const_expr(self.handoffs > 0) else own[0]
+        if cutlass.const_expr(self.spans > 0):
+            sRows = task.shared(Float32, MAX_ROWS)
+            for row in cutlass.range(task.thread, self.block(task, args).rows, task.threads, unroll=1):
+                sRows[row] = power_of_two(self._exponent_of(self.source_row(task, row, args), args.x_exponents))
+        return _Factors(own, sRows)
+
+    def _exponent_of(self, row: Int32, exponents: cute.Tensor) -> Int32:
+        if self.spans == 1:
+            return Int32(exponents[row, 0]) & 0xFF
+        return row_scales.largest_exponent(cute.recast_tensor(exponents, Int32), row, self.spans)
+
+    def wait_for_results(self, task: Task, sC: cute.Tensor, prepared: _Factors, args: Operands) -> None:
+        if prepared.sRows is not None:
+            task.sync()
+        if self.handoffs:
+            first = self.first_k_block(task, args.x.shape[1])
+            promotion.sum_slots(task, self.block(task, args), prepared.own, first, sC)
+        else:
+            task.accumulator()
+
+    def read_results(self, task: Task, first: Int32, prepared: _Factors, args: Operands) -> cute.TensorSSA:
+        values = super().read_results(task, first, prepared, args)
+        if prepared.own is not None and not self.handoffs:
+            values *= prepared.own
+        return values if prepared.sRows is None else values * load_vector(prepared.sRows, first, ROW_STEP)
+
+
+def _row_major(*shape: int) -> cute.Layout:
+    return cute.make_ordered_layout(shape, order=tuple(reversed(range(len(shape)))))
