@@ -16,7 +16,7 @@ from etc_cute.ops.mainloop import Block, swizzled
 SLOTS, SLOT_COLUMNS = 2, 96
 LOADED_COLUMNS = 32
 # For the sums, a load, and what the task loop keeps.
-REGISTERS = 192
+REGISTERS = 232
 
 
 @cute.jit
