@@ -22,12 +22,15 @@ if TYPE_CHECKING:
     from etc_cute.integrations.experts import fused_experts
     from etc_cute.integrations.pytorch.torch_op import TorchOp
     from etc_cute.integrations.transformers_experts import register_experts
+    from etc_cute.ops.activations import Activation
+    from etc_cute.ops.routers import SigmoidRouter, SoftmaxRouter
     from etc_cute.runtime.closing import close_group
     from etc_cute.runtime.groups import simulate_ranks
     from etc_cute.runtime.kernel import Kernel, load
     from etc_cute.runtime.status import synchronize
 
 __all__ = [
+    "Activation",
     "ArgumentError",
     "ArtifactError",
     "CompileError",
@@ -39,6 +42,8 @@ __all__ = [
     "Kernel",
     "ModelError",
     "QuantizedWeight",
+    "SigmoidRouter",
+    "SoftmaxRouter",
     "Tile",
     "TorchOp",
     "ceil_div",
@@ -63,6 +68,8 @@ _HOMES = {
     "integrations.experts": ("fused_experts",),
     "integrations.pytorch.torch_op": ("TorchOp",),
     "integrations.transformers_experts": ("register_experts",),
+    "ops.activations": ("Activation",),
+    "ops.routers": ("SigmoidRouter", "SoftmaxRouter"),
     "runtime.closing": ("close_group",),
     "runtime.groups": ("simulate_ranks",),
     "runtime.kernel": ("Kernel", "load"),

@@ -11,9 +11,11 @@ if TYPE_CHECKING:
     from etc_cute.ops.gemm import Gemm, SplitKGemm
     from etc_cute.ops.moe import apply_experts, group_tokens, route
     from etc_cute.ops.parallel import all_gather_gemm, gemm_reduce_scatter, shard_rows
+    from etc_cute.ops.shared_expert import SharedExpert
 
 __all__ = [
     "Gemm",
+    "SharedExpert",
     "SplitKGemm",
     "all_gather_gemm",
     "apply_experts",
@@ -36,6 +38,7 @@ _HOMES = {
     "gemm": ("Gemm", "SplitKGemm"),
     "moe": ("apply_experts", "group_tokens", "route"),
     "parallel": ("all_gather_gemm", "gemm_reduce_scatter", "shard_rows"),
+    "shared_expert": ("SharedExpert",),
 }
 
 

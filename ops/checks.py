@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
 
-from etc_cute.errors import GraphError
+from etc_cute.errors import ArgumentError, GraphError, check_count
 from etc_cute.graph import Size, Tensor
+from etc_cute.ops.limits import MAX_GROUPS
 
 FLOATS = (torch.bfloat16, torch.float16, torch.float32)
 OPERAND_DTYPES = (torch.bfloat16, torch.float16)
@@ -45,6 +46,20 @@ def expect_fixed(tensor: Any, axis: int, multiple: int = 1) -> int:
 def expect_grid(grid: tuple[Any, ...], wanted: tuple[Any, ...]) -> None:
     if grid != wanted:
         raise GraphError(f"the grid must be {wanted}, not {grid}")
+
+
+def check_function(name: str, value: Any) -> None:
+    """Kernels are looked up by the functions that they were traced with."""
+    if not callable(value) or isinstance(value, type) or not isinstance(value, Hashable):
+        raise ArgumentError(f"{name} must be a function, or an object that can be called and hashed, got {value!r}")
+
+
+def group_size(experts: int, groups: int, kept: int, ranked_by: int) -> int:
+    check_count("the number of groups kept", kept, check_count("the number of groups", groups, MAX_GROUPS))
+    check_count("ranked_by", ranked_by, 2)
+    if experts % groups or (kept < groups and experts // groups < ranked_by):
+        raise ArgumentError(f"{experts} experts do not make {groups} equal groups of {ranked_by} or more")
+    return experts // groups
 
 
 def block_of(index: Any, size: Any) -> slice:

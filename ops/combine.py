@@ -50,6 +50,8 @@ class CombineOperands:
     out: cute.Tensor
     # `Combine.tokens_per_task(out)`
     count: Int32
+    # A row for each token, added last: a shared expert's result.
+    addend: cute.Tensor | None = None
 
 
 class Combine(Tile):
@@ -83,16 +85,19 @@ class Combine(Tile):
         out, count = args.out, args.count
         _check_choices(args.ids, args.weights, out)
         expect(args.results, (out.shape[0] * args.ids.shape[1], out.shape[1]), OPERAND_DTYPES)
+        if args.addend is not None:
+            expect(args.addend, out.shape, OPERAND_DTYPES)
         if count != self.tokens_per_task(out):
             raise GraphError(f"the last argument must be {self.tokens_per_task(out)}, not {count}")
         expect_grid(grid, self.grid(out))
 
     def boxes(self, args: CombineOperands) -> dict[str, Box]:
-        return {"pairs": Box(args.results, (args.ids.shape[1], BOX_COLUMNS), swizzle=0)}
+        addend = {} if args.addend is None else {"addend": Box(args.addend, (1, BOX_COLUMNS), swizzle=0)}
+        return {"pairs": Box(args.results, (args.ids.shape[1], BOX_COLUMNS), swizzle=0), **addend}
 
     def reads(self, coord: Coord, args: CombineOperands) -> list[Region]:
         # Nearly every task has a token of the last experts, so finer waits would only add polls.
-        return [args.results, args.ids, args.weights]
+        return [args.results, args.ids, args.weights, *_addends(args)]
 
     def writes(self, coord: Coord, args: CombineOperands) -> list[Region]:
         first = self._first_token(coord, args)
@@ -103,12 +108,15 @@ class Combine(Tile):
 
     def stages(self, task: Task, args: CombineOperands) -> Stages:
         tokens = cutlass.min(args.out.shape[0] - self._first_token(task.coord, args), args.count)
-        return Stages(tokens, BOXES * task.maps["pairs"].bytes)
+        return Stages(tokens, BOXES * _bytes_for_each_warp(task))
 
     def load(self, task: Task, stage: Stage, args: CombineOperands) -> None:
         pairs, token = task.maps["pairs"], self._first_token(task.coord, args) + stage.index
-        coord = (token * args.ids.shape[1], task.coord[1] * COLUMNS + task.lane * BOX_COLUMNS)
-        stage.load(pairs, coord, task.lane * pairs.bytes, lanes=BOXES, once=True)
+        row, column = token * args.ids.shape[1], task.coord[1] * COLUMNS + task.lane * BOX_COLUMNS
+        offset = task.lane * _bytes_for_each_warp(task)
+        stage.load(pairs, (row, column), offset, lanes=BOXES, once=True)
+        if args.addend is not None:
+            stage.load(task.maps["addend"], (token, column), offset + pairs.bytes, lanes=BOXES, once=True)
 
     @cute.jit
     def compute(self, task: Task, args: CombineOperands) -> None:
@@ -119,19 +127,24 @@ class Combine(Tile):
             task.coord[1] * COLUMNS + task.thread * VECTOR,
         )
         stop, own_rank = cutlass.min(first + count, out.shape[0]), cutlass.min(task.lane, top_k - 1)
+        rows = top_k + len(_addends(args))
         sWeights, sCounts = task.shared(Float32, BATCH_PAIRS), task.shared(Int32, BATCH_PAIRS)
         for batch in cutlass.range(first, stop, BATCH_PAIRS // top_k, unroll=1):
             if batch > first:
                 task.sync()
             self._read_choices(task, ids, weights, batch, stop, sWeights, sCounts)
             for token in cutlass.range(batch, cutlass.min(batch + BATCH_PAIRS // top_k, stop), unroll=1):
-                sPairs = task.next_stage().tensor(results.element_type, (BOXES, top_k, BOX_COLUMNS))
+                stage = task.next_stage()
+                sPairs = stage.tensor(results.element_type, (BOXES, rows, BOX_COLUMNS))
                 own_pair = (token - batch) * top_k + own_rank
                 counts, weight = cute.arch.vote_ballot_sync(sCounts[own_pair] != 0), sWeights[own_pair]
                 total = cute.full(VECTOR, 0.0, Float32)
                 for rank in cutlass.range_constexpr(top_k):
                     values = load_vector(sPairs, (task.warp, rank, task.lane * VECTOR), VECTOR)
                     total += _unpack(values, (counts >> rank) & 1 != 0) * cute.arch.shuffle_sync(weight, rank)
+                for addend in _addends(args):
+                    sAddend = stage.tensor(addend.element_type, (BOXES, rows, BOX_COLUMNS))
+                    total += load_vector(sAddend, (task.warp, top_k, task.lane * VECTOR), VECTOR).to(Float32)
                 if column < out.shape[1]:
                     store_vector(out, (token, column), total)
 
@@ -162,6 +175,7 @@ class PostedOperands:
     ids: cute.Tensor
     weights: cute.Tensor
     out: cute.Tensor
+    addend: cute.Tensor | None = None
 
 
 class CombinePosted(Tile):
@@ -177,9 +191,11 @@ class CombinePosted(Tile):
 
     def check(self, grid: Grid, args: PostedOperands) -> None:
         _check_choices(args.ids, args.weights, args.out)
+        if args.addend is not None:
+            expect(args.addend, args.out.shape, FLOATS)
 
     def reads(self, coord: Coord, args: PostedOperands) -> list[Region]:
-        return [args.posted, args.ids, args.weights]
+        return [args.posted, args.ids, args.weights, *_addends(args)]
 
     def writes(self, coord: Coord, args: PostedOperands) -> list[Region]:
         return [args.out[coord[0], block_of(coord[1], POLLED_COLUMNS)]]
@@ -190,16 +206,29 @@ class CombinePosted(Tile):
         ranks, total = range(args.ids.shape[1]), cute.full(WORD, 0.0, Float32)
         choices = [_read_choice(args.ids, args.weights, (token, rank), self.experts, self.weighed) for rank in ranks]
         counts = [each for each, _ in choices]
+        addends = [load_vector(each, (token, _inside(column, each)), WORD) for each in _addends(args)]
         # Nobody posts a padding pair, so in its place this waits for one that counts.
         stand_in = functools.reduce(lambda other, rank: select(counts[rank], rank, other), ranks, -1)
         if stand_in >= 0:
-            inside = cutlass.min(column, args.out.shape[1] - WORD)
+            inside = _inside(column, args.out)
             places = [(token * len(ranks) + select(counts[rank], rank, stand_in), inside) for rank in ranks]
             rows = args.posted.receive(places, WORD)
             for rank in cutlass.range_constexpr(len(ranks)):
                 total += _unpack(rows[rank], counts[rank]) * choices[rank][1]
         if column < args.out.shape[1]:
-            store_vector(args.out, (token, column), total)
+            store_vector(args.out, (token, column), sum((each.to(Float32) for each in addends), total))
+
+
+def _inside(column: Int32, rows: cute.Tensor) -> Int32:
+    return cutlass.min(column, rows.shape[1] - WORD)
+
+
+def _addends(args: CombineOperands | PostedOperands) -> list[Any]:
+    return [] if args.addend is None else [args.addend]
+
+
+def _bytes_for_each_warp(task: Task) -> int:
+    return sum(each.bytes for each in task.maps.values())
 
 
 def _check_choices(ids: Tensor, weights: Tensor, out: Tensor) -> None:

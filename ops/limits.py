@@ -4,6 +4,8 @@
 VECTOR = 8
 # Each lane of a warp keeps one choice.
 MAX_TOP_K = 32
+# And ranks one group of experts.
+MAX_GROUPS = 32
 # Tokens to a page of the KV cache: 16 for each compute warp.
 PAGE = 64
 HEAD_SIZES = (64, 128)

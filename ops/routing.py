@@ -7,15 +7,21 @@ to run, but no result depends on it, because each pair is a column of its own in
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
 import cutlass
 import torch
-from cutlass import Int32, Int64, cute
+from cutlass import Float32, Int32, Int64, cute
 
 from etc_cute.device import WARP_SIZE, Task, Tile, divide, select
 from etc_cute.errors import GraphError
 from etc_cute.graph import Size, Tensor, ceil_div
 from etc_cute.ops import topk
-from etc_cute.ops.checks import INDEX_DTYPES, Coord, Grid, Region, block_of, expect, expect_fixed, expect_grid
+from etc_cute.ops.checks import FLOATS, INDEX_DTYPES, Coord, Grid, Region, block_of, expect, expect_fixed, expect_grid
+from etc_cute.ops.routers import Router, check_router
+from etc_cute.ops.scores import Chosen, Scores
 
 TOKENS_PER_TASK = Task.threads // WARP_SIZE
 
@@ -35,59 +41,84 @@ def _check_groups(counts: Tensor, members: Tensor, capacity: Size) -> int:
     return experts
 
 
+@dataclass(frozen=True)
+class RouteOperands:
+    # As `SplitKGemm` leaves them.
+    logits: cute.Tensor
+    ids: cute.Tensor
+    weights: cute.Tensor
+    counts: cute.Tensor
+    members: cute.Tensor
+    # Each is a vector, or 0. The first is added to the logits, and the second is the router's to use.
+    bias: Any = 0
+    choice_bias: Any = 0
+
+
 class Route(Tile):
-    """Softmax, top-k and grouping in one step, a warp for each token.
+    """Chooses, weighs and groups in one step, a warp for each token: by softmax and top-k, or by a ``router``."""
 
-    Takes ``(logits, ids, weights, counts, members)``, with the logits as `SplitKGemm` leaves them.
-    """
+    operands = RouteOperands
 
-    def __init__(self, renormalize: bool) -> None:
-        self.renormalize = renormalize
+    def __init__(self, renormalize: bool, router: Router | None = None, terms: int = 1) -> None:
+        self.renormalize, self.router, self.terms = renormalize, router, terms
 
     def grid(self, ids: Tensor) -> Grid:
         return (ceil_div(ids.shape[0], TOKENS_PER_TASK),)
 
-    def check(self, grid: Grid, logits: Tensor, ids: Tensor, weights: Tensor, counts: Tensor, members: Tensor) -> None:
+    def check(self, grid: Grid, args: RouteOperands) -> None:
+        logits, ids = args.logits, args.ids
         expect(ids, (None, None), torch.int32)
         tokens, top_k = ids.shape[0], expect_fixed(ids, 1)
-        experts = _check_groups(counts, members, tokens)
+        experts = _check_groups(args.counts, args.members, tokens)
         expect(logits, (None, tokens, None), torch.float32)
-        expect(weights, ids.shape, torch.float32)
-        if expect_fixed(logits, 2) < experts or top_k > min(experts, topk.MAX_TOP_K):
+        expect(args.weights, ids.shape, torch.float32)
+        if expect_fixed(logits, 2) < self.terms * experts or top_k > min(experts, topk.MAX_TOP_K):
             raise GraphError(f"cannot choose {top_k} (at most {topk.MAX_TOP_K}) of {experts} experts from {logits}")
+        for bias in _biases(args):
+            expect(bias, (experts,), FLOATS)
+        check_router(self.router, experts, top_k, isinstance(args.choice_bias, Tensor))
         expect_grid(grid, self.grid(ids))
 
-    def reads(self, coord: Coord, logits: Tensor, *rest: Tensor) -> list[Region]:
-        return [logits[:, block_of(coord[0], TOKENS_PER_TASK)]]
+    def reads(self, coord: Coord, args: RouteOperands) -> list[Region]:
+        return [args.logits[:, block_of(coord[0], TOKENS_PER_TASK)], *_biases(args)]
 
-    def writes(self, coord: Coord, logits: Tensor, ids: Tensor, weights: Tensor, *groups: Tensor) -> list[Region]:
+    def writes(self, coord: Coord, args: RouteOperands) -> list[Region]:
         tokens = block_of(coord[0], TOKENS_PER_TASK)
-        return [ids[tokens], weights[tokens], *groups]
+        return [args.ids[tokens], args.weights[tokens], args.counts, args.members]
 
     @cute.jit
-    def compute(
-        self,
-        task: Task,
-        logits: cute.Tensor,
-        ids: cute.Tensor,
-        weights: cute.Tensor,
-        counts: cute.Tensor,
-        members: cute.Tensor,
-    ) -> None:
-        experts, top_k = counts.shape[0], ids.shape[1]
-        token = task.coord[0] * TOKENS_PER_TASK + task.warp
-        if token < ids.shape[0]:
-            values = topk.read_logits(logits, token, task.lane, experts)
-            choice = topk.choose(values, task.lane, experts, top_k)
+    def compute(self, task: Task, args: RouteOperands) -> None:
+        top_k, token = args.ids.shape[1], task.coord[0] * TOKENS_PER_TASK + task.warp
+        if token < args.ids.shape[0]:
+            expert, weigh = self._choose(task.lane, token, args)
             # First, so that the softmax hides its round trip.
             place = Int32(0)
             if task.lane < top_k:
-                place = _take_place(choice.expert, counts)
-            weight = topk.weigh(choice, values, task.lane, top_k, self.renormalize)
+                place = _take_place(expert, args.counts)
+            weight = weigh()
             if task.lane < top_k:
-                members[choice.expert, place] = token * top_k + task.lane
-                ids[token, task.lane] = choice.expert
-                weights[token, task.lane] = weight
+                args.members[expert, place] = token * top_k + task.lane
+                args.ids[token, task.lane] = expert
+                args.weights[token, task.lane] = weight
+
+    def _choose(self, lane: Int32, token: Int32, args: RouteOperands) -> tuple[Int32, Callable[[], Float32]]:
+        """This lane's expert, and what gives its weight."""
+        experts, top_k = args.counts.shape[0], args.ids.shape[1]
+        logits = Scores(tuple(topk.read_logits(args.logits, token, lane, experts, self.terms)), lane, experts)
+        if isinstance(args.bias, cute.Tensor):
+            logits += Scores.read(args.bias, lane)
+        if self.router is None:
+            choice = topk.choose(list(logits.values), lane, experts, top_k)
+            return choice.expert, lambda: topk.weigh(choice, list(logits.values), lane, top_k, self.renormalize)
+        bias = Scores.read(args.choice_bias, lane) if isinstance(args.choice_bias, cute.Tensor) else 0.0
+        match self.router(logits, top_k, bias):
+            case Chosen() as chosen, Scores() as weights if chosen.count == weights.size == top_k:
+                return chosen.place, lambda: weights.values[0]
+        raise GraphError(f"a router must return `scores.top({top_k})` and as many weights, such as `scores[chosen]`")
+
+
+def _biases(args: RouteOperands) -> list[Tensor]:
+    return [each for each in (args.bias, args.choice_bias) if isinstance(each, Tensor)]
 
 
 class GroupTokens(Tile):

@@ -24,13 +24,18 @@ class Choice:
     best_logit: Float32
 
 
-def read_logits(partial: cute.Tensor, token: Int32, lane: Int32, experts: int) -> list[Float32]:
-    """Lane l gets the experts l, l + 32, ...; past the last, -inf. Sums the splits in a fixed order."""
+def read_logits(partial: cute.Tensor, token: Int32, lane: Int32, experts: int, terms: int = 1) -> list[Float32]:
+    """Lane l gets the experts l, l + 32, ...; past the last, -inf. Sums the splits in a fixed order.
+
+    With several ``terms``, a logit is the sum of as many columns, ``experts`` apart.
+    """
     logits = []
     for first in range(0, experts, WARP_SIZE):
         expert = cutlass.min(first + lane, experts - 1)
+        columns = [expert, *(expert + term * experts for term in range(1, terms))]
+        parts = (partial[split, token, column] for column in columns for split in range(partial.shape[0]))
         # Starting from +0 also turns -0 into +0, so that the two tie.
-        total = sum((partial[split, token, expert] for split in range(partial.shape[0])), Float32(0))
+        total = sum(parts, Float32(0))
         logits.append(select(first + lane < experts, total, -math.inf, Float32))
     return logits
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import logging
 from collections.abc import Callable, Hashable
+from dataclasses import fields, is_dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from etc_cute.compiler.artifact import Artifact
@@ -33,8 +34,17 @@ def compile_model(
     """Of ``make_graph(*settings)``. The settings must be hashable, and show their whole value in their repr."""
     if not isinstance(trace, int):
         raise ArgumentError(f"trace must be True, False or a number of stamps, got {trace!r}")
-    get = _remembered if isinstance(scheduler, Hashable) else _compile
+    get = _remembered if isinstance(scheduler, Hashable) and not is_users_code(settings) else _compile
     return get(scheduler, arch, trace, make_graph, *settings)
+
+
+def is_users_code(setting: Any) -> bool:
+    """Whether it is or holds a function that is not ours, whose effect shows only in the traced IR."""
+    if callable(setting) and not type(setting).__module__.startswith("etc_cute."):
+        return True
+    if is_dataclass(setting):
+        return any(is_users_code(getattr(setting, each.name)) for each in fields(setting))
+    return isinstance(setting, tuple) and any(map(is_users_code, setting))
 
 
 @functools.lru_cache(maxsize=64, typed=True)

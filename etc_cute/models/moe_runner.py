@@ -5,18 +5,20 @@ from __future__ import annotations
 import functools
 import itertools
 import weakref
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 
 from etc_cute import schedulers
 from etc_cute.errors import ArgumentError
-from etc_cute.graph import Graph
-from etc_cute.models.arguments import default_device
-from etc_cute.models.compiled import compile_model
+from etc_cute.graph import Graph, PackedWeight
+from etc_cute.models.arguments import check_tensor, default_device
+from etc_cute.models.compiled import compile_model, is_users_code
 from etc_cute.models.moe_checks import read_shape
+from etc_cute.models.moe_form import PLAIN, WEIGHTS, Form
+from etc_cute.models.moe_graph import Declared, MoEShape
 from etc_cute.models.sharing import Binding, SharedKernel, layout
 from etc_cute.runtime.copies import readable
 from etc_cute.runtime.devices import find_device
@@ -25,8 +27,6 @@ from etc_cute.runtime.tensors import check_storage
 
 if TYPE_CHECKING:
     from etc_cute.device import Scheduler
-
-WEIGHTS = ("gate_up", "down", "router")
 
 _by_name: weakref.WeakValueDictionary[str, Runner] = weakref.WeakValueDictionary()
 _serials = itertools.count()
@@ -44,6 +44,7 @@ class Settings:
     device: str | None
     trace: bool | int
     options: Mapping[str, Any]
+    form: Form = PLAIN
 
 
 class Runner:
@@ -64,27 +65,28 @@ class Runner:
         return runner_for(self.settings)
 
     def binding(
-        self, make_graph: Callable[..., Graph], weights: tuple[torch.Tensor, ...], top_k: int, *variant: Any
+        self,
+        make_graph: Callable[..., Graph],
+        weights: Sequence[torch.Tensor],
+        top_k: int,
+        *variant: Any,
+        dtype: torch.dtype | None = None,
     ) -> Binding:
-        """Of ``make_graph(shape, *variant)``. ``weights`` are in the order of ``WEIGHTS``."""
-        if (binding := self.known_binding(make_graph, weights, top_k, *variant)) is not None:
+        """Of ``make_graph(shape, *variant)``. ``weights`` are as the form names them; ``dtype`` is `read_shape`'s."""
+        if (binding := self._bindings.get((make_graph, top_k, variant, dtype, *map(layout, weights)))) is not None:
             return binding
-        shared = self._kernel(make_graph, dict(zip(self._labels, weights, strict=False)), top_k, variant)
+        names = self.settings.form.names
+        shared = self._kernel(make_graph, dict(zip(names, weights, strict=False)), top_k, variant, dtype)
         weights = tuple(map(readable, weights))
-        key = (make_graph, top_k, variant, *map(layout, weights))
+        key = (make_graph, top_k, variant, dtype, *map(layout, weights))
         if key not in self._bindings:
             # Offloading brings the same storage back at ever new addresses.
             for other, binding in list(self._bindings.items()):
                 if binding.has_moved():
                     self._bindings.pop(other, None)
             forget = functools.partial(_forget, weakref.ref(self), key)
-            self._bindings.setdefault(key, Binding(shared, dict(zip(WEIGHTS, weights, strict=False)), forget))
+            self._bindings.setdefault(key, Binding(shared, dict(zip(names, weights, strict=False)), forget))
         return self._bindings[key]
-
-    def known_binding(
-        self, make_graph: Callable[..., Graph], weights: tuple[torch.Tensor, ...], top_k: int, *variant: Any
-    ) -> Binding | None:
-        return self._bindings.get((make_graph, top_k, variant, *map(layout, weights)))
 
     def bindings_of(self, gate_up: torch.Tensor) -> list[Binding]:
         check_storage("gate_up", gate_up)
@@ -92,27 +94,58 @@ class Runner:
         return [each for each in list(self._bindings.values()) if each.weights["gate_up"].data_ptr() == address]
 
     def _kernel(
-        self, make_graph: Callable[..., Graph], weights: Mapping[str, torch.Tensor], top_k: int, variant: Any
+        self,
+        make_graph: Callable[..., Graph],
+        tensors: Mapping[str, torch.Tensor],
+        top_k: int,
+        variant: Any,
+        dtype: torch.dtype | None,
     ) -> SharedKernel:
         settings = self.settings
-        shape = read_shape(weights, top_k, settings.max_tokens)
-        where = settings.device or default_device(weights[self._labels[0]])
+        shape = self._read_shape(tensors, top_k, dtype)
+        where = settings.device or default_device(tensors["gate_up"])
         device = find_device(where, **settings.options)
-        for name, weight in weights.items():
+        for name, weight in tensors.items():
             if weight.device != device.tensors_on:
-                raise ArgumentError(
-                    f"the weight {name} is on {weight.device}, but the kernel needs it on {device.tensors_on}"
-                )
+                places = f"{weight.device}, but the kernel needs it on {device.tensors_on}"
+                raise ArgumentError(f"the weight {self._label(name)} is on {places}")
         key = (make_graph, shape, variant, device.tensors_on)
         if key not in self._kernels:
             artifact = compile_model(settings.scheduler, device.arch, settings.trace, make_graph, shape, *variant)
-            self._kernels.setdefault(key, SharedKernel(Kernel(artifact), where, settings.options))
+            options = dict(settings.options)
+            if skipped := options.get("skip_values_of"):
+                # The kernel behind `layer.experts` has only some of the layer's weights.
+                options["skip_values_of"] = [*set(skipped) - (set(settings.form.names) - tensors.keys())]
+            self._kernels.setdefault(key, SharedKernel(Kernel(artifact), where, options))
         return self._kernels[key]
+
+    def _read_shape(self, tensors: Mapping[str, torch.Tensor], top_k: int, dtype: torch.dtype | None) -> MoEShape:
+        form = self.settings.form
+        weights = form.assemble(tensors)
+        labelled = {self._label(name): weight for name, weight in weights.items()}
+        shape = read_shape(labelled, top_k, self.settings.max_tokens, form, dtype)
+        if "router" in tensors:
+            # The layer has split any fp32 router that it was given.
+            check_tensor("router", tensors["router"], (shape.dtype,))
+        else:
+            form = Form(tuple(tensors), form.format, form.activation)
+        return replace(shape, form=form, weights=tuple(itertools.starmap(_declared, weights.items())))
+
+    def _label(self, name: str) -> str:
+        return name.replace("gate_up", self._labels[0]).replace("down", self._labels[1])
+
+
+def _declared(name: str, weight: torch.Tensor | PackedWeight) -> Declared:
+    if isinstance(weight, PackedWeight):
+        return Declared(name, weight.shape, weight.packing, weight.halves)
+    return Declared(name, tuple(weight.shape), weight.dtype)
 
 
 def runner_for(settings: Settings) -> Runner:
     # The same in every process where it can be, since it becomes part of graphs that torch.compile keeps on disk.
     values = {**vars(settings), **settings.options}
+    if values.get("form") == PLAIN:
+        del values["form"]
     name = " ".join(f"{key}={_identify(value)}" for key, value in sorted(values.items()) if key != "options")
     if settings.trace:
         # The stamps are in the workspace, where another layer's launch would overwrite them.
@@ -129,6 +162,8 @@ def runner_named(name: str) -> Runner:
 def _identify(value: Any) -> str:
     if isinstance(value, tuple | list):
         return f"({','.join(map(_identify, value))})"
+    if isinstance(value, Form) or (is_dataclass(value) and callable(value) and not is_users_code(value)):
+        return type(value).__name__ + _identify([getattr(value, each.name) for each in fields(value) if each.repr])
     return repr(value) if isinstance(value, str | int | float | None) else f"{type(value).__name__}@{id(value)}"
 
 

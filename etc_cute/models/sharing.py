@@ -76,10 +76,13 @@ class Binding:
 
     def launch(self, **tensors: torch.Tensor) -> None:
         """On the current stream, with the outputs given. Tensors that come again are not checked and packed again."""
-        if self.launch_again(*tensors.values()):
-            return
         bound = self.current()
-        key, prepared = (bound, *map(layout, tensors.values())), bound.prepare(**tensors)
+        key = (bound, *map(layout, tensors.values()))
+        if (launch := self._launches.get(key)) is not None:
+            bound._status.check()
+            launch()
+            return
+        prepared = bound.prepare(**tensors)
         if len(self._launches) >= CACHE_SIZE:
             self._launches.clear()
         # Only from the second time, so that addresses that never repeat cost little.
@@ -88,15 +91,6 @@ class Binding:
         else:
             self._launches[key] = None
         prepared()
-
-    def launch_again(self, *tensors: torch.Tensor) -> bool:
-        """Only if `launch` has had these very tensors, in this order, so the caller need not have checked them."""
-        bound = self.current()
-        if (launch := self._launches.get((bound, *map(layout, tensors)))) is None:
-            return False
-        bound._status.check()
-        launch()
-        return True
 
     def current(self) -> BoundKernel:
         """What to launch on the current stream. On the simulator, each thread counts as a stream."""

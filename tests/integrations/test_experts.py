@@ -89,7 +89,7 @@ def test_it_binds_weights_once_and_keeps_neither_them_nor_a_workspace(device):
         (lambda a: a.update(hidden_states=a["hidden_states"].half()), "hidden_states has dtype float16"),
         (lambda a: a.update(topk_ids=a["topk_weights"]), "topk_ids has dtype bfloat16"),
         (lambda a: a.update(topk_weights=a["topk_weights"][:1]), r"topk_weights has shape \[1, 2\], not \[2, 2\]"),
-        (lambda a: a.update(activation="gelu"), "only activation='silu'"),
+        (lambda a: a.update(activation="mish"), "no activation 'mish'; there are silu"),
         (lambda a: a.update(expert_map=torch.zeros(EXPERTS)), "expert_map has dtype float32"),
         (lambda a: a.update(expert_map=torch.arange(9), global_num_experts=16), r"\[9\], not \[global_num_experts=16"),
         (lambda a: a.update(hidden_states=a["hidden_states"][:1].expand(2, -1), inplace=True), "is expanded"),

@@ -32,11 +32,10 @@ def define_forward_only(schema: str, run: Callable[..., Any], fake: Callable[...
 
 def with_shortcut(op: Any, run: Callable[..., Any]) -> Callable[..., Any]:
     """Calls ``op`` where a tracer or autograd must see it, and else ``run``: dispatching would double the host time."""
-    # The tensors that may need a gradient come first.
-    count = sum(isinstance(argument.type, torch.TensorType) for argument in op._schema.arguments)
+    places = [place for place, argument in enumerate(op._schema.arguments) if "Tensor" in str(argument.type)]
 
     def call(*arguments: Any) -> Any:
-        if is_watched(arguments[:count]):
+        if is_watched([arguments[at] for at in places if at < len(arguments) and arguments[at] is not None]):
             return op(*arguments)
         return run(*arguments)
 

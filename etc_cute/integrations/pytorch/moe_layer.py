@@ -9,58 +9,100 @@ import torch
 from torch import nn
 
 from etc_cute import schedulers
+from etc_cute.errors import ArgumentError
+from etc_cute.graph import PackedWeight, QuantizedWeight
 from etc_cute.integrations.pytorch import moe_ops
 from etc_cute.integrations.pytorch.library import is_watched
+from etc_cute.integrations.pytorch.moe_prepared import Prepared
+from etc_cute.integrations.pytorch.moe_weights import lay_out, name_shared
 from etc_cute.models.arguments import autocast, default_device, is_launchable, launchable
 from etc_cute.models.moe_checks import check_routing, check_tokens, read_shape
+from etc_cute.models.moe_form import OF_BLOCK, OF_EXPERTS, WEIGHTS, Form
 from etc_cute.models.moe_graph import layer_graph
-from etc_cute.models.moe_runner import Runner, Settings, runner_for
+from etc_cute.models.moe_runner import Settings, runner_for
 from etc_cute.models.sharing import Binding
-from etc_cute.runtime.autograd import record_sources
+from etc_cute.ops.activations import as_function, is_gated
 from etc_cute.runtime.devices import find_device
 from etc_cute.runtime.kernel import BoundKernel, Kernel
 from etc_cute.runtime.timeline import Timeline
 
 if TYPE_CHECKING:
     from etc_cute.device import Scheduler
+    from etc_cute.ops.routers import Router
+
+Weight = torch.Tensor | QuantizedWeight | PackedWeight
+# Released pickles name it here.
+_Prepared = Prepared
+_OPTIONAL = tuple(map(moe_ops.attribute_for, (*OF_EXPERTS, *OF_BLOCK)))
 
 
 class MoELayer(nn.Module):
-    """Router, softmax, top-k, SwiGLU experts and their weighted sum. For inference only.
+    """A router, its experts and their weighted sum, and any shared expert. For inference only.
 
     Weights are in the Transformers layout: ``router [E, H]``, ``gate_up [E, 2I, H]`` with the gate's rows
-    first, and ``down [E, H, I]``, in bf16 or fp16. They are used in place if they are contiguous and on the
-    device, and copied once if not. ``options`` are those of ``Kernel.on``, and ``trace``. With ``timing``,
-    ``values=False`` skips the experts' arithmetic, which steers nothing, and leaves the output invalid.
+    first, and ``down [E, H, I]``, in bf16 or fp16. The last two may be quantised, and the router may be fp32.
+    They are used in place if they are contiguous and on the device, and copied once if not.
+
+    By default the router is softmax and top-k, and the activation SwiGLU. ``routing`` is another router, which gets
+    the ``choice_bias``; ``router_bias`` is added to the logits. ``shared`` is ``(gate_up [2S, H], down [H, S])``, and
+    perhaps a third weight ``[1, H]`` whose sigmoid gates it.
+
+    ``options`` are those of ``Kernel.on``, and ``trace``. With ``timing``, ``values=False`` skips the experts'
+    arithmetic, which steers nothing, and leaves the output invalid.
     """
+
+    router: torch.Tensor
+    gate_up: torch.Tensor
+    down: torch.Tensor
+    # The attributes that hold the kernel's tensors, in its order.
+    _attributes: tuple[str, ...] = WEIGHTS
 
     def __init__(
         self,
         router: torch.Tensor,
-        gate_up: torch.Tensor,
-        down: torch.Tensor,
+        gate_up: Weight,
+        down: Weight,
         top_k: int = 8,
         renormalize: bool = True,
         max_tokens: int = 4096,
         scheduler: Scheduler | str = "balanced",
         device: str | torch.device | None = None,
+        *,
+        routing: Router | None = None,
+        router_bias: torch.Tensor | None = None,
+        choice_bias: torch.Tensor | None = None,
+        activation: str | Callable[..., Any] = "silu",
+        gate_up_bias: torch.Tensor | None = None,
+        down_bias: torch.Tensor | None = None,
+        shared: tuple[Weight, Weight] | tuple[Weight, Weight, torch.Tensor | None] | None = None,
+        shared_activation: str | Callable[..., Any] | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
-        shape = read_shape({"gate_up": gate_up, "down": down, "router": router}, top_k, max_tokens)
+        if routing is not None and not renormalize:
+            raise ArgumentError("renormalize is for the default router; give it to the one that you pass as routing")
+        others = {"router_bias": router_bias, "choice_bias": choice_bias, **name_shared(shared)}
+        others |= {"gate_up_bias": gate_up_bias, "down_bias": down_bias}
+        weights = {"gate_up": gate_up, "down": down, "router": router}
+        weights |= {name: weight for name, weight in others.items() if weight is not None}
+        function = as_function(activation)
+        of_shared = function if shared_activation is None else as_function(shared_activation)
+        form = Form(activation=function, routing=routing, shared_activation=of_shared)
+        shape = read_shape(weights, top_k, max_tokens, form)
         if not options.pop("values", True):
-            options["skip_values_of"] = ("gate_up", "down", "activations")
+            skipped = (name for name in weights if name.endswith(("gate_up", "down")))
+            options["skip_values_of"] = (*skipped, "activations")
         trace = options.pop("trace", False)
         schedulers.check(scheduler)
-        where = find_device(default_device(gate_up) if device is None else device, **options).tensors_on
-        self.router, self.gate_up, self.down = (
-            nn.Parameter(launchable(weight.detach().to(where)), requires_grad=False)
-            for weight in (router, gate_up, down)
-        )
+        home = default_device(gate_up if isinstance(gate_up, torch.Tensor) else gate_up.data)
+        where = find_device(home if device is None else device, **options).tensors_on
+        tensors, form = lay_out(weights, form, shape.dtype, where)
+        self._hold({"router": tensors["router"], **tensors})
+        self._attributes = tuple(map(moe_ops.attribute_for, form.names))
         self.top_k, self.renormalize = top_k, bool(renormalize)
         group = f"{shape.experts}x{shape.intermediate}x{shape.hidden} top-{top_k} {self.renormalize} {shape.dtype}"
         self._runner = runner_for(
-            Settings(group, max_tokens, scheduler, "sim" if device == "sim" else None, trace, options)
+            Settings(group, max_tokens, scheduler, "sim" if device == "sim" else None, trace, options, form)
         )
         self.register_load_state_dict_post_hook(_copy_unlaunchable_weights)
         # Now, so that the first call can be captured in a CUDA graph.
@@ -88,55 +130,83 @@ class MoELayer(nn.Module):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """``x [..., H]`` to ``y [..., H]``."""
-        weights = gate_up, down, router = self._weights()
-        if (
-            type(x) is torch.Tensor
-            and not is_watched((x, *weights))
-            and (y := self._call_directly(x, weights)) is not None
-        ):
-            return y
-        y = moe_ops.moe_layer(_rows(x, gate_up), router, gate_up, down, self.top_k, self.renormalize, self._runner.name)
+        weights = self._weights()
+        if type(x) is torch.Tensor and not is_watched((x, *weights)) and _is_dense_matrix(x):
+            try:
+                # The binding checks what it has not seen before. What it refuses is copied, cast or explained below.
+                binding = self._runner.binding(layer_graph, weights, self.top_k, self.renormalize)
+                binding.launch(x=x, y=(y := torch.empty_like(x)))
+                return y
+            except ArgumentError:
+                pass
+        settings = self.top_k, self.renormalize, self._runner.name
+        y = moe_ops.moe_layer(self._rows(x), self.router, self.gate_up, self.down, *settings, *self._optional())
         return y if x.ndim == 2 else y.view(x.shape)
 
     def experts(self, x: torch.Tensor, topk_ids: torch.Tensor, topk_weights: torch.Tensor) -> torch.Tensor:
-        """The layer without its router. ``topk_*`` are ``[..., top_k]``; an id that names no expert adds nothing.
+        """The routed experts alone. ``topk_*`` are ``[..., top_k]``; an id that names no expert adds nothing.
 
         The first call with each pair of dtypes compiles a kernel and allocates its workspace.
         """
-        rows = _rows(x, self.gate_up)
+        rows, others = self._rows(x), self._optional()[: len(OF_EXPERTS)]
         check_routing(x, topk_ids, topk_weights, self.top_k)
         weights, ids = (value.reshape(rows.shape[0], self.top_k) for value in (topk_weights, topk_ids))
-        return moe_ops.moe_layer_experts(rows, self.gate_up, self.down, weights, ids, self._runner.name).view(x.shape)
+        y = moe_ops.moe_layer_experts(rows, self.gate_up, self.down, weights, ids, self._runner.name, *others)
+        return y.view(x.shape)
 
     def prepare(self, x: torch.Tensor) -> Callable[[], torch.Tensor]:
         """For a loop that refills ``x [tokens, H]`` in place: each call of the result overwrites one ``y``.
 
         It goes past torch's dispatcher, so torch.compile does not see it.
         """
-        return _Prepared(self._runner, self._weights(), (self.top_k, self.renormalize), x)
+        return Prepared(self._runner, self._weights(), (self.top_k, self.renormalize), x)
 
     def extra_repr(self) -> str:
-        experts, hidden, intermediate = self.down.shape
-        return f"hidden={hidden}, intermediate={intermediate}, experts={experts}, top_k={self.top_k}"
+        form, (experts, hidden, _) = self._runner.settings.form, self.down.shape
+        intermediate = self.gate_up.shape[1] // (1 + is_gated(form.activation))
+        sizes = f"hidden={hidden}, intermediate={intermediate}, experts={experts}, top_k={self.top_k}"
+        return sizes + (f", format={form.format}" if form.format else "")
+
+    def _hold(self, tensors: dict[str, torch.Tensor]) -> None:
+        for name, tensor in tensors.items():
+            if "." in name or name == "choice_bias" or not tensor.is_floating_point():
+                self.register_buffer(moe_ops.attribute_for(name), tensor)
+            else:
+                self.register_parameter(name, nn.Parameter(tensor, requires_grad=False))
+
+    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> MoELayer:
+        """Buffers are moved, but never cast: scales would lose their meaning, and a choice bias its last digits."""
+
+        def apply(tensor: torch.Tensor) -> torch.Tensor:
+            if isinstance(tensor, nn.Parameter) or not any(tensor is each for each in self._buffers.values()):
+                return fn(tensor)
+            moved = fn(bits := tensor.view(torch.uint8))
+            if moved.dtype != bits.dtype:
+                return tensor.to(moved.device)
+            return tensor if moved is bits else moved.view(tensor.dtype)
+
+        return super()._apply(apply, recurse)
 
     def _weights(self) -> tuple[Any, ...]:
         """Past `nn.Module.__getattr__`, which takes a microsecond each, unless something has replaced one."""
-        own = self._parameters
-        if "router" in own and "gate_up" in own and "down" in own and type(self) is MoELayer:
+        own, names = self._parameters, self._attributes
+        if type(self) is not MoELayer:
+            return tuple(getattr(self, name) for name in names)
+        if len(names) == len(WEIGHTS) and "router" in own and "gate_up" in own and "down" in own:
             return own["gate_up"], own["down"], own["router"]
-        return self.gate_up, self.down, self.router
+        own = {**own, **self._buffers}  # type: ignore[dict-item]
+        return tuple([own[name] if name in own else getattr(self, name) for name in names])
 
-    def _call_directly(self, x: torch.Tensor, weights: tuple[torch.Tensor, ...]) -> torch.Tensor | None:
-        """The result, for a matrix that needs no copy. A call that has passed its checks before skips them."""
-        binding = self._runner.known_binding(layer_graph, weights, self.top_k, self.renormalize)
-        if binding is None or x.ndim != 2 or x.layout is not torch.strided or x.is_nested:
-            return None
-        y = torch.empty_like(x)
-        if not binding.launch_again(x, y):
-            if _rows(x, weights[0]) is not x or not is_launchable(x) or len(x) > self._runner.settings.max_tokens:
-                return None
-            binding.launch(x=x, y=y)
-        return y
+    def _optional(self) -> list[torch.Tensor | None]:
+        """The op's last arguments."""
+        if len(self._attributes) == len(WEIGHTS):
+            return []
+        return [getattr(self, name) if name in self._attributes else None for name in _OPTIONAL]
+
+    def _rows(self, x: torch.Tensor) -> torch.Tensor:
+        hidden, dtype = self.router.shape[-1], self.router.dtype
+        check_tokens("x", x := autocast(x, dtype), hidden, dtype)
+        return x if x.ndim == 2 else x.reshape(-1, hidden)
 
     def _binding(self) -> Binding:
         return self._runner.binding(layer_graph, self._weights(), self.top_k, self.renormalize)
@@ -146,54 +216,12 @@ class MoELayer(nn.Module):
         return (used and used.latest) or self._binding().current()
 
 
-class _Prepared:
-    """Follows the current stream, since its workspace is other layers' too; and its parameters, if they move."""
-
-    def __init__(self, runner: Runner, parameters: tuple[torch.Tensor, ...], variant: tuple[Any, ...], x: Any) -> None:
-        self._runner, self._parameters, self._variant, self._x = runner, parameters, variant, x
-        self._weights = tuple(parameter.detach() for parameter in parameters)
-        self._y = x.new_empty(x.shape) if isinstance(x, torch.Tensor) else None
-        self._bind()
-        self._prepare(self._binding.current())
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Prepared, (self._runner, self._parameters, self._variant, self._x)
-
-    def _bind(self) -> None:
-        # A layer that has been cast or moved to another device leaves this call the weights that fit its input.
-        if [*map(_kind, self._parameters)] == [*map(_kind, self._weights)]:
-            self._weights = tuple(parameter.detach() for parameter in self._parameters)
-        self._binding = self._runner.binding(layer_graph, self._weights, *self._variant)
-        self._addresses = self._locate() if all(map(is_launchable, self._weights)) else None
-
-    def _locate(self) -> list[int]:
-        return [*map(torch.Tensor.data_ptr, self._parameters + self._weights)]
-
-    def _prepare(self, bound: BoundKernel) -> None:
-        self._launch, self._bound = bound.prepare(x=self._x, y=self._y), bound
-
-    def __call__(self) -> torch.Tensor:
-        if self._locate() != self._addresses:
-            self._bind()
-        if (bound := self._binding.current()) is not self._bound:
-            self._prepare(bound)
-        # The launch sees only the detached weights.
-        record_sources([self._y], self._parameters)  # type: ignore[list-item]
-        return self._launch()
-
-
-def _kind(tensor: torch.Tensor) -> tuple[Any, ...]:
-    return tensor.shape, tensor.dtype, tensor.device
-
-
-def _rows(x: torch.Tensor, gate_up: torch.Tensor) -> torch.Tensor:
-    hidden, x = gate_up.shape[2], autocast(x, gate_up.dtype)
-    check_tokens("x", x, hidden, gate_up.dtype)
-    return x if x.ndim == 2 else x.reshape(-1, hidden)
+def _is_dense_matrix(x: torch.Tensor) -> bool:
+    return x.layout is torch.strided and not x.is_nested and x.ndim == 2
 
 
 def _copy_unlaunchable_weights(layer: nn.Module, _: Any) -> None:
     """``load_state_dict(assign=True)`` takes tensors as they are."""
-    for weight in layer.parameters():
+    for weight in (*layer.parameters(), *layer.buffers()):
         if not is_launchable(weight):
             weight.data = launchable(weight.data)
