@@ -6,12 +6,13 @@ The MMA warp fills two slots of the accumulator in turn, while the compute warps
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import cutlass
 from cutlass import Float32, Int32, cute
 
 from etc_cute.device import Task
-from etc_cute.ops.mainloop import Block, swizzled
+from etc_cute.ops.mainloop import ROW_STEP, Block, swizzled
 
 SLOTS, SLOT_COLUMNS = 2, 96
 LOADED_COLUMNS = 32
@@ -19,18 +20,39 @@ LOADED_COLUMNS = 32
 REGISTERS = 232
 
 
+@dataclass(frozen=True)
+class _Turn:
+    """Where a block of K goes. A slot takes several of a narrow task's, since a hand-off takes longer than one."""
+
+    slot: Int32
+    column: Int32
+    # How many slots the task has filled before.
+    number: Int32
+    opens: cutlass.Boolean
+    closes: cutlass.Boolean
+
+    @staticmethod
+    def of(k_block: Int32, block: Block) -> _Turn:
+        shift = Int32(block.rows <= ROW_STEP) + Int32(block.rows <= LOADED_COLUMNS)
+        number, last = k_block >> shift, (1 << shift) - 1
+        slot, place = number & SLOTS - 1, k_block & last
+        closes = (place == last) | (k_block == block.k_blocks - 1)
+        return _Turn(slot, slot * SLOT_COLUMNS + place * block.width, number, place == 0, closes)
+
+
 @cute.jit
-def fill_slot(task: Task, k_block: Int32, k_blocks: int, multiply: Callable[..., None]) -> None:
+def fill_slot(task: Task, k_block: Int32, block: Block, multiply: Callable[..., None]) -> None:
     """In the MMA warp. ``multiply`` takes the first column as ``into``."""
-    slot = k_block & SLOTS - 1
-    if k_block >= SLOTS:
-        task.handoff(slot).receive()
-    multiply(into=slot * SLOT_COLUMNS)
-    task.handoff(slot).send()
+    turn = _Turn.of(k_block, block)
+    if turn.opens & (turn.number >= SLOTS):
+        task.handoff(turn.slot).receive()
+    multiply(into=turn.column)
+    if turn.closes:
+        task.handoff(turn.slot).send()
     # The next task takes the same channels.
-    if k_block == k_blocks - 1:
-        for last in cutlass.range_constexpr(min(SLOTS, k_blocks)):
-            task.handoff(last).receive()
+    if k_block == block.k_blocks - 1:
+        for slot in cutlass.range(cutlass.min(turn.number + 1, SLOTS), unroll=1):
+            task.handoff(slot).receive()
 
 
 @cute.jit
@@ -45,13 +67,15 @@ def sum_slots(task: Task, block: Block, factors: cute.Tensor, first: Int32 | int
     for start in cutlass.range(0, block.k_blocks, batch, unroll=1):
         _hold(task, factors, first + start, batch, sHeld)
         for k_block in cutlass.range(start, cutlass.min(start + batch, block.k_blocks), unroll=1):
-            slot, factor = k_block & SLOTS - 1, sHeld[k_block - start, swizzled(task.thread)]
-            task.handoff(slot).receive()
+            turn, factor = _Turn.of(k_block, block), sHeld[k_block - start, swizzled(task.thread)]
+            if turn.opens:
+                task.handoff(turn.slot).receive()
             for part in cutlass.range_constexpr(sums.shape[1]):
-                if part * LOADED_COLUMNS < block.rows:
-                    values = accumulator.load(slot * SLOT_COLUMNS + part * LOADED_COLUMNS, LOADED_COLUMNS)
+                if part == 0 or part * LOADED_COLUMNS < block.rows:
+                    values = accumulator.load(turn.column + part * LOADED_COLUMNS, LOADED_COLUMNS)
                     _add(sums[None, part], values, factor)
-            task.handoff(slot).send(shared_memory=False)
+            if turn.closes:
+                task.handoff(turn.slot).send(shared_memory=False)
     for part in cutlass.range_constexpr(sums.shape[1]):
         if part * LOADED_COLUMNS < block.rows:
             accumulator.store(part * LOADED_COLUMNS, sums[None, part].load())

@@ -8,6 +8,7 @@ warps *promote*: they take each block of K from TMEM, scale it, and add it up in
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -152,6 +153,13 @@ class Scaled(Mainloop[Operands]):
     def piece_bytes(self, width: Any, args: Operands) -> Any:
         return self._places(width, args).end
 
+    @cute.jit
+    def _each_k_block(self, task: Task, stage: Stage, args: Operands, step: Callable[[Stage], None]) -> None:
+        """A loop, since a narrow task would wait longer for a second copy of this much code than for a branch."""
+        block = self.block(task, args)
+        for number in cutlass.range(1 + block.doubled, unroll=1):
+            step(stage.piece((stage.index << block.doubled) + number, number * self.piece_bytes(block.width, args)))
+
     def _line(self, task: Task, stage: Stage, args: Operands) -> tuple[Int32, Int32, cutlass.Boolean]:
         """The line of a block of K, its first word there, and whether the task has yet to load that line."""
         k_block = self.first_k_block(task, args.x.shape[1]) + stage.index
@@ -222,7 +230,7 @@ class Scaled(Mainloop[Operands]):
         scales = of_weights, of_rows + word * step
         if cutlass.const_expr(self.handoffs > 0):
             multiply = functools.partial(mma.multiply, sW, sX, width, False, scales)
-            promotion.fill_slot(task, stage.index, self.block(task, args).k_blocks, multiply)
+            promotion.fill_slot(task, stage.index, self.block(task, args), multiply)
         else:
             mma.multiply(sW, sX, width, stage.index > 0, scales, b_step=step)
 

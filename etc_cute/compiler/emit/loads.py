@@ -15,7 +15,7 @@ from etc_cute.compiler.emit.bodies import BoundTile
 from etc_cute.device import events
 from etc_cute.device.pipeline import Openings, StageCursor, StageProducer
 from etc_cute.device.ring import Ring
-from etc_cute.device.stages import Stages
+from etc_cute.device.stages import Stage, Stages
 from etc_cute.device.tile import defines, splits_loads
 from etc_cute.device.values import Variable, branch, mark
 
@@ -29,9 +29,10 @@ def _fence_results(tile: BoundTile) -> None:
         events.fence_before_tma()
 
 
-def _pass_on_reads(tile: BoundTile) -> None:
-    """Only one lane commits a stage, and what the others read in ``prepare_load`` must come before the task's end."""
-    if defines(tile.tile, "prepare_load"):
+@cute.jit
+def _pass_on_reads(stage: Stage, stages: Stages) -> None:
+    """Only one lane commits a stage, and what the others have read must come before the task's end."""
+    if stage.index == stages.count - 1:
         cute.arch.sync_warp()
 
 
@@ -108,13 +109,13 @@ def _load_all(
         while early < cutlass.min(producer.half_of_room(stages.bytes), stages.count):
             _open_with_weights(tile, stages, producer, early)
             early += 1
-    _pass_on_reads(tile)
     for index in cutlass.range(stages.count, unroll=1):
         stage, expected = replay.next(index, stages.bytes), Variable.make()
         if index >= early:
             producer.acquire(index, stages.bytes)
             tile.load_weights(stage.for_loading(expected, weights_only=True))
         tile.load(stage.for_loading(expected), prepared)
+        _pass_on_reads(stage, stages)
         stage.commit(expected, arrivals=loaders)
 
 
@@ -140,11 +141,11 @@ def share_loads(tile: BoundTile, cursor: StageCursor, openings: Openings) -> Non
         _fence_results(tile)
         sharer = replace(tile, task=replace(tile.task, parts=LOAD_PARTS, part=cursor.warp.index - BASIC_WARPS))
         prepared = sharer.call("prepare_load")
-        _pass_on_reads(tile)
         for index in cutlass.range(stages.count, unroll=1):
             stage, expected = cursor.next(index, stages.bytes), Variable.make()
             openings.wait()
             sharer.load(stage.for_loading(expected), prepared)
+            _pass_on_reads(stage, stages)
             stage.commit(expected)
     else:
         cursor.skip(stages)

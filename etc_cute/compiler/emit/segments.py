@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import cutlass
@@ -11,7 +12,10 @@ from etc_cute.abi import WARP_SIZE
 from etc_cute.compiler.emit.frame import Frame
 from etc_cute.device.values import Variable, divide, select, warp_prefix_sum
 from etc_cute.graph.expr import Element, ceil_div, upper
-from etc_cute.graph.tensors import Ragged
+from etc_cute.graph.tensors import MAX_SEGMENTS, Ragged
+
+# Its segments lie past the end of any tensor.
+_NO_LANE = MAX_SEGMENTS + 1
 
 
 def segments_per_lane(axis: Ragged) -> int:
@@ -32,12 +36,23 @@ class Segments:
         items, ends = (tuple(Variable.make() for _ in range(per_lane)) for _ in range(2))
         return Segments(lane, items, ends)
 
-    def read(self, frame: Frame, axis: Ragged) -> Int32:
+    @cute.jit
+    def read_after(self, wait: Callable[[], None], frame: Frame, axis: Ragged) -> Int32:
+        """A first pass reads nothing, so that the code has come from DRAM when the wait ends."""
+        tasks = Int32(0)
+        for is_real in cutlass.range(2, unroll=1):
+            if is_real != 0:
+                wait()
+            tasks = self.read(frame, axis, select(is_real != 0, self.lane, _NO_LANE))
+        return tasks
+
+    def read(self, frame: Frame, axis: Ragged, lane: Int32 | None = None) -> Int32:
         """Reads the axis's tensor, and gives its number of tasks."""
+        lane = self.lane if lane is None else lane
         per_lane, segment = segments_per_lane(axis), Element(0)
         running, ends = Int32(0), []
         for number in range(per_lane):
-            items = frame.bind({segment: self.lane * per_lane + number}).evaluate(axis.items(segment))
+            items = frame.bind({segment: lane * per_lane + number}).evaluate(axis.items(segment))
             self.items[number].set(items)
             running += _tasks_for(axis, items)
             ends.append(running)

@@ -155,8 +155,8 @@ class KernelWorker(Worker):
         warm_state(frame, (*body.args, *counts, *(edge.event for edge in wiring.links.notifies)))
         # Here rather than in the loader, since this warp is usually a task or more ahead of it.
         frame.prepare_maps(body.maps)
-        emit_waits(frame, self._between_tasks, wiring.links.setup)
-        leading = self._segments.read(frame, wiring.grid.ragged) if wiring.grid.ragged else 1
+        wait = partial(emit_waits, frame, self._between_tasks, wiring.links.setup)
+        leading = self._segments.read_after(wait, frame, wiring.grid.ragged) if wiring.grid.ragged else 1
         return [leading * frame.evaluate(product(wiring.grid.dense))]
 
     def wait_for_room(self) -> None:
