@@ -17,14 +17,14 @@ EXIT_FAILED, EXIT_INTERRUPTED = 1, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = parse(argv)
-    reasons = {name: why_missing(name, options.on_gpu) for name in options.impls}
+    reasons = {name: why_missing(name, options.on_gpu, options.format, options.sizes) for name in options.impls}
     results = Results(options, missing={name: reason for name, reason in reasons.items() if reason})
     names = [name for name, reason in reasons.items() if not reason]
     if not options.on_gpu:
         say(f"{options.why_device} Running on the simulator: every time is modelled.".strip())
     try:
         say("Drawing the weights ...")
-        layer = make_layer(options.sizes, options.seed, options.device if options.on_gpu else "cpu")
+        layer = make_layer(options.sizes, options.seed, options.device if options.on_gpu else "cpu", options.format)
         (measured if options.on_gpu else modelled).sweep(layer, names, results)
     except Error as error:
         results.omit("the rest of the sweep", error)

@@ -11,8 +11,9 @@ import torch
 
 from benchmarks.moe import triton_moe
 from benchmarks.moe.peers import PEERS, Call, Prepare
+from benchmarks.moe.workload import Sizes, format_of
 from etc_cute.models import MoELayer
-from etc_cute.models.reference import ReferenceMoE
+from etc_cute.models.reference import TOLERANCE, ReferenceMoE
 
 OURS, TRITON = "etc-cute", "triton"
 _DEFAULTS = {name: parameter.default for name, parameter in inspect.signature(MoELayer).parameters.items()}
@@ -20,15 +21,29 @@ DEFAULT_SCHEDULER = _DEFAULTS["scheduler"]
 SCHEDULERS = {OURS: DEFAULT_SCHEDULER} | {f"{OURS}/{name}": name for name in ("static", "dynamic", "hybrid", "unfused")}
 NAMES = (*SCHEDULERS, TRITON, *PEERS)
 ALIASES = {f"{OURS}/{DEFAULT_SCHEDULER}": OURS}
+TMA_ALIGNMENT = 16
+# Rounding the activations moves the output by about 0.05 in e4m3 and 0.17 in NVFP4. Two roundings differ by √2 times that.
+OTHER_ROUNDING_LIMITS = {"fp8": 0.1, "fp8-channel": 0.1, "mxfp4": 0.1, "nvfp4": 0.3}
 
 
-def why_missing(name: str, on_gpu: bool) -> str | None:
-    if name not in PEERS:
+def why_missing(name: str, on_gpu: bool, format: str, sizes: Sizes) -> str | None:
+    if name in SCHEDULERS:
         return None
+    if format not in (triton_moe.FORMATS if name == TRITON else PEERS[name].adapters):
+        return f"is not set up for {format}"
+    if name == TRITON:
+        aligned = format == "bf16" or sizes.hidden % TMA_ALIGNMENT == sizes.intermediate % TMA_ALIGNMENT == 0
+        return None if aligned else f"needs widths that are multiples of {TMA_ALIGNMENT} for {format}"
     reasons = [] if on_gpu else ["needs a GPU"]
     if importlib.util.find_spec(PEERS[name].package) is None:
         reasons.append(f"the package {PEERS[name].package} is not installed")
     return "; ".join(reasons) or None
+
+
+def error_limit(name: str, format: str) -> float:
+    """Others choose their activations' scales in their own way, so their roundings are not the reference's."""
+    rounds_alike = format == "bf16" or name in SCHEDULERS or (name, format) == (TRITON, "fp8")
+    return TOLERANCE if rounds_alike else OTHER_ROUNDING_LIMITS[format]
 
 
 def our_layer(name: str, layer: ReferenceMoE, most_tokens: int, **options: Any) -> MoELayer:
@@ -40,7 +55,7 @@ def our_layer(name: str, layer: ReferenceMoE, most_tokens: int, **options: Any) 
 
 def load_on_gpu(name: str, layer: ReferenceMoE, most_tokens: int) -> Prepare:
     if name in PEERS:
-        return PEERS[name].adapter(layer)
+        return PEERS[name].adapters[format_of(layer)](layer)
     if name == TRITON:
         return lambda x: triton_moe.plan(layer, x).on_gpu
     ours = our_layer(name, layer, most_tokens, device=layer.router.device)

@@ -13,7 +13,7 @@ import etc_cute as etc
 from benchmarks.moe import gpu_timer
 from benchmarks.moe.implementations import load_on_gpu
 from benchmarks.moe.peers import PEERS, Prepare
-from benchmarks.moe.results import Case, Results, WrongOutputError, check_error, say
+from benchmarks.moe.results import Case, Results, WrongOutputError, checked_error, say
 from benchmarks.moe.workload import least_work, make_tokens
 from etc_cute.models.reference import ReferenceMoE
 
@@ -40,7 +40,7 @@ def _compare(
         say(f"Preparing {case} ...")
         with _omitting(results, case, case.impl):
             captured = gpu_timer.capture(prepare(x))
-            check_error(layer.error(x, captured.fresh_output()))
+            checked_error(case, layer, x, captured.fresh_output())
             graphs[case] = captured
 
     repeats, least = results.options.repeats, least_work(layer, x)
@@ -48,7 +48,7 @@ def _compare(
     for (case, captured), times in zip(graphs.items(), samples, strict=True):
         with _omitting(results, case, case.impl):
             # State carried from one replay to the next could have gone wrong since the first comparison.
-            error = check_error(layer.error(x, captured.fresh_output()))
+            error = checked_error(case, layer, x, captured.fresh_output())
             etc.synchronize()
             low, median, high = np.percentile(times, (10, 50, 90)).tolist()
             device = torch.cuda.get_device_name(x.device)

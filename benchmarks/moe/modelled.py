@@ -16,7 +16,7 @@ import torch
 from benchmarks.moe import triton_moe
 from benchmarks.moe.implementations import TRITON, our_layer
 from benchmarks.moe.options import Options
-from benchmarks.moe.results import Case, Results, check_error, say
+from benchmarks.moe.results import Case, Results, checked_error, say
 from benchmarks.moe.triton_launch import count_registers
 from benchmarks.moe.workload import least_work, make_tokens
 from etc_cute import sim
@@ -91,7 +91,7 @@ def _start_worker(layer: ReferenceMoE, options: Options) -> None:
 def _compare(case: Case) -> float:
     x = make_tokens(_layer, case.tokens, case.routing, _options.seed)
     y, _, _ = _simulate(case, x)
-    return check_error(_layer.error(x, y))
+    return checked_error(case, _layer, x, y)
 
 
 def _model(case: Case) -> dict[str, Any]:
@@ -107,7 +107,7 @@ def _model(case: Case) -> dict[str, Any]:
         "bytes_read": int(sum(run.counters.bytes_read for run in runs.values())),
         "mma_flops": int(sum(run.counters.mma_flops for run in runs.values())),
         "registers": registers,
-        "error": check_error(_layer.error(x, y)) if _options.verify else None,
+        "error": checked_error(case, _layer, x, y) if _options.verify else None,
         "device": f"a model of a B200 with {_options.sms} SMs",
         "assumed": _options.assumed,
     }

@@ -6,13 +6,13 @@ import argparse
 import importlib.util
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from benchmarks.moe.implementations import ALIASES, NAMES, OURS, TRITON
+from benchmarks.moe.implementations import ALIASES, NAMES, OURS, TRITON, why_missing
 from benchmarks.moe.peers import PEERS
 from benchmarks.moe.published import TOKENS
-from benchmarks.moe.workload import DTYPE, ROUTINGS, Sizes
+from benchmarks.moe.workload import DEFAULT_MODEL, DTYPE, FORMATS, MODELS, ROUTINGS, Sizes, check_layer
 from etc_cute.abi import B200_SMS, MAX_SMS
 from etc_cute.errors import ArgumentError, DeviceError, Error, check_count
 from etc_cute.models.moe_checks import check_shape
@@ -33,6 +33,7 @@ class Options:
     tokens: tuple[int, ...]
     routings: tuple[str, ...]
     sizes: Sizes
+    format: str
     seed: int
     json: Path | None
     plot: Path | None
@@ -107,9 +108,16 @@ def _parser() -> argparse.ArgumentParser:
     add("--plot", type=_plot_file, metavar="FILE", help=f"draw the rows here ({', '.join(PLOT_FORMATS)})")
     add("--seed", type=int, default=0, help="of the weights and tokens; default: 0")
 
-    add = parser.add_argument_group("the layer, by default Qwen3-30B-A3B's").add_argument
-    for name, size in asdict(Sizes()).items():
-        add(f"--{name.replace('_', '-')}", type=_positive, default=size, metavar="N", help=f"default: {size}")
+    add = parser.add_argument_group("the layer").add_argument
+    add("--model", choices=MODELS, default=DEFAULT_MODEL, help=f"whose sizes it has; default: {DEFAULT_MODEL}")
+    add(
+        "--format",
+        choices=FORMATS,
+        default=FORMATS[0],
+        help=f"of the experts' weights; fp8 has a scale for each 128 × 128; default: {FORMATS[0]}",
+    )
+    for name in asdict(Sizes()):
+        add(f"--{name.replace('_', '-')}", type=_positive, metavar="N", help="default: the model's")
 
     add = parser.add_argument_group("on a GPU").add_argument
     add("--repeats", type=_positive, metavar="N", help=f"timed runs for each row; default: {GPU_DEFAULTS['repeats']}")
@@ -131,7 +139,7 @@ def parse(argv: Sequence[str] | None = None) -> Options:
 
 
 def _checked(args: argparse.Namespace) -> Options:
-    sizes = Sizes(args.hidden, args.intermediate, args.experts, args.top_k)
+    sizes = replace(MODELS[args.model], **{name: size for name in asdict(Sizes()) if (size := getattr(args, name))})
     check_shape(MoEShape(sizes.hidden, sizes.intermediate, sizes.experts, sizes.top_k, DTYPE, max(args.tokens)))
     if not 0 <= args.seed <= MAX_SEED:
         raise ArgumentError(f"--seed must be from 0 to {MAX_SEED}")
@@ -149,8 +157,12 @@ def _checked(args: argparse.Namespace) -> Options:
     impls = args.impl or (NAMES if on_gpu else (OURS, TRITON, *PEERS))
     if not on_gpu and set(impls) <= set(PEERS):
         raise ArgumentError(f"only {OURS} and {TRITON} run on the simulator; {', '.join(impls)} cannot without a GPU")
+    if impls == (TRITON,) and (reason := why_missing(TRITON, on_gpu, args.format, sizes)):
+        raise ArgumentError(f"{TRITON} {reason}")
+    check_layer(sizes, args.format, on_host=not on_gpu or args.format == "bf16")
     routings = args.routing or (ROUTINGS if on_gpu else ROUTINGS[:1])
-    return Options(device, why, impls, args.tokens, routings, sizes, args.seed, args.json, args.plot, **settings)
+    inputs = args.tokens, routings, sizes, args.format, args.seed
+    return Options(device, why, impls, *inputs, args.json, args.plot, **settings)
 
 
 def _choose_device(asked: str) -> tuple[str, str]:

@@ -170,12 +170,12 @@ def _start_sglang(gpu: int) -> None:
 
 class Peer(NamedTuple):
     package: str
-    adapter: Callable[[ReferenceMoE], Prepare]
+    adapters: dict[str, Callable[[ReferenceMoE], Prepare]]  # by format
 
 
 PEERS = {
-    "flashinfer-cutlass": Peer("flashinfer", flashinfer_cutlass),
-    "flashinfer-trtllm": Peer("flashinfer", flashinfer_trtllm),
-    "vllm": Peer("vllm", vllm),
-    "sglang": Peer("sglang", sglang),
+    "flashinfer-cutlass": Peer("flashinfer", {"bf16": flashinfer_cutlass}),
+    "flashinfer-trtllm": Peer("flashinfer", {"bf16": flashinfer_trtllm}),
+    "vllm": Peer("vllm", {"bf16": vllm}),
+    "sglang": Peer("sglang", {"bf16": sglang}),
 }

@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from benchmarks.moe import published
 from benchmarks.moe.implementations import DEFAULT_SCHEDULER, OURS, TRITON
 from benchmarks.moe.results import Results, Row
-from benchmarks.moe.workload import Sizes
+from benchmarks.moe.workload import MODELS
 
 
 def provenance(row: Row) -> str:
     if row["kind"] == "measured":
-        return f"Measured on {row['device']}"
-    return f"Modelled, not measured: {row['device']}, {row['assumed']} assumed constants"
+        return f"Measured on {row['device']}; {row['format']} weights"
+    return f"Modelled, not measured: {row['device']}, {row['assumed']} assumed constants; {row['format']} weights"
 
 
 def report(results: Results) -> str:
@@ -23,8 +23,10 @@ def report(results: Results) -> str:
         parts += [_times(results.rows)]
     if results.missing:
         parts += ["Missing:\n" + "\n".join(f"- {what}: {reason}" for what, reason in results.missing.items())]
-    if results.options.sizes == Sizes():
-        parts += _published(results.options.tokens)
+    options = results.options
+    for (model, format), sources in published.SOURCES.items():
+        if (MODELS[model], format) == (options.sizes, options.format):
+            parts += _published(sources, options.tokens)
     return "\n\n".join(parts)
 
 
@@ -54,14 +56,14 @@ def _times(rows: Sequence[Row]) -> str:
     return markdown_table(list(columns), [[str(cell(row)) for cell in columns.values()] for row in rows])
 
 
-def _published(tokens: Sequence[int]) -> list[str]:
+def _published(sources: Sequence[published.Source], tokens: Sequence[int]) -> list[str]:
     shown = [published.TOKENS.index(count) for count in tokens if count in published.TOKENS]
     if not shown:
         return []
-    parts = ["Published times on a B200. The conditions differ, so no two of these tables are comparable."]
+    parts = ["Published times on a B200. Each table has conditions of its own, so no two are comparable."]
     header = ["µs published, by tokens", *(str(published.TOKENS[index]) for index in shown)]
-    for source in published.SOURCES:
-        lines = [[name, *(f"{times[index]:.1f}" for index in shown)] for name, times in source.times.items()]
+    for source in sources:
+        lines = [[name, *(str(times[index]) for index in shown)] for name, times in source.times.items()]
         parts += [f"Published by {source.by}: {source.conditions}.", markdown_table(header, lines)]
     return parts
 

@@ -7,10 +7,13 @@ import sys
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
+import torch
+
+from benchmarks.moe.implementations import error_limit
 from benchmarks.moe.options import Options
-from benchmarks.moe.workload import LeastWork
+from benchmarks.moe.workload import LeastWork, format_of
 from etc_cute.errors import Error
-from etc_cute.models.reference import TOLERANCE
+from etc_cute.models.reference import ReferenceMoE
 
 Row = dict[str, Any]
 
@@ -28,9 +31,10 @@ class WrongOutputError(Error):
     """The time of a wrong answer means nothing."""
 
 
-def check_error(error: float) -> float:
-    if not error <= TOLERANCE:  # NaN fails too
-        raise WrongOutputError(f"relative error {error:.2e} against fp32 PyTorch, over the limit of {TOLERANCE:.0e}")
+def checked_error(case: Case, layer: ReferenceMoE, x: torch.Tensor, y: torch.Tensor) -> float:
+    error, limit = layer.error(x, y), error_limit(case.impl, format_of(layer))
+    if not error <= limit:  # NaN fails too
+        raise WrongOutputError(f"relative error {error:.2e} against fp32 PyTorch, over the limit of {limit:.0e}")
     return error
 
 
@@ -48,7 +52,7 @@ class Results:
     def add(self, case: Case, us: float, least: LeastWork, **details: Any) -> None:
         options = self.options
         kind = "measured" if options.on_gpu else "modelled"
-        inputs = {**asdict(options.sizes), "seed": options.seed}
+        inputs = {**asdict(options.sizes), "format": options.format, "seed": options.seed}
         self.rows.append({**case._asdict(), "us": us, "kind": kind, **asdict(least), **details, **inputs})
         self.rows.sort(
             key=lambda r: (options.routings.index(r["routing"]), r["tokens"], options.impls.index(r["impl"]))

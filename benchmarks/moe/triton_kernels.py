@@ -26,14 +26,14 @@ def _multiply_rows(a_rows, a_valid, b_rows, DEPTH: tl.constexpr, BLOCK_K: tl.con
 
 
 @triton.jit
-def _store_rows(rows, valid, left, tile, scales, N: tl.constexpr):
+def store_rows(rows, valid, left, tile, scales, N: tl.constexpr):
     """Stores `tile` from column `left` on. A large one goes by halves, since all at once it would spill registers."""
     height: tl.constexpr = tile.shape[0]
     width: tl.constexpr = tile.shape[1]
     if height * width > MOST_STORED_AT_ONCE:
         first, second = tile.reshape(height, 2, width // 2).permute(0, 2, 1).split()
-        _store_rows(rows, valid, left, first, scales, N)
-        _store_rows(rows, valid, left + width // 2, second, scales, N)
+        store_rows(rows, valid, left, first, scales, N)
+        store_rows(rows, valid, left + width // 2, second, scales, N)
     else:
         columns = left + tl.arange(0, width)[None, :]
         if scales is not None:
@@ -173,6 +173,15 @@ def top_k_and_align(
 
 
 @triton.jit
+def choose_tile(max_blocks, N: tl.constexpr, BLOCK_N: tl.constexpr, GROUP_M: tl.constexpr):
+    """This program's block and first column. Neighbours walk down GROUP_M blocks before they move along N."""
+    per_group: tl.constexpr = GROUP_M * ((N + BLOCK_N - 1) // BLOCK_N)
+    top, within = tl.program_id(0) // per_group * GROUP_M, tl.program_id(0) % per_group
+    height = 1 if GROUP_M == 1 else tl.minimum(max_blocks - top, GROUP_M)
+    return top + within % height, within // height * BLOCK_N
+
+
+@triton.jit
 def grouped_gemm(
     source,
     matrices,
@@ -193,23 +202,18 @@ def grouped_gemm(
     GROUP_M: tl.constexpr,
 ):
     """`out[pair] = source[pair // PAIRS_PER_ROW] @ matrices[the pair's expert].T`, perhaps times the pair's weight."""
-    # Neighbouring programs walk down GROUP_M blocks before they move along N.
-    per_group: tl.constexpr = GROUP_M * ((N + BLOCK_N - 1) // BLOCK_N)
-    top, within = tl.program_id(0) // per_group * GROUP_M, tl.program_id(0) % per_group
-    height = 1 if GROUP_M == 1 else tl.minimum(max_blocks - top, GROUP_M)
-    block = top + within % height
+    block, left = choose_tile(max_blocks, N, BLOCK_N, GROUP_M)
     if block >= tl.load(used_blocks):
         return
     # Past the block's rows lie zeros or pairs of an earlier call, so this load need not wait for the row count.
     pairs = tl.load(sorted_pairs + block * BLOCK_M + tl.arange(0, BLOCK_M))
     valid = tl.arange(0, BLOCK_M) < tl.load(block_rows + block)
     matrix = matrices + tl.load(block_experts + block).to(tl.int64) * (N * K)
-    left = within // height * BLOCK_N
     columns = left + tl.arange(0, BLOCK_N)
     matrix_rows = matrix + (columns if N % BLOCK_N == 0 else columns % N) * K
     total = _multiply_rows(source + (pairs // PAIRS_PER_ROW).to(tl.int64) * K, valid, matrix_rows, K, BLOCK_K)
     scales = tl.load(weights + pairs, valid, 0.0) if WEIGHTED else None
-    _store_rows(out + pairs.to(tl.int64) * N, valid, left, total, scales, N)
+    store_rows(out + pairs.to(tl.int64) * N, valid, left, total, scales, N)
 
 
 @triton.jit

@@ -6,7 +6,7 @@ import functools
 import re
 import subprocess
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,13 @@ from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
+from triton.tools.tensor_descriptor import TensorDescriptor
 
 from etc_cute import sim
 
 B200 = GPUTarget("cuda", 100, 32)
 UNUSED_SCRATCH = (0, 0)  # Triton appends the addresses of its global and profiling scratch
+SWIZZLES = (0, 32, 64, 128)  # by CUtensorMapSwizzle
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ class Launch:
         )
         source = ASTSource(self.kernel, signature, constants, attributes)
         binary = triton.compile(source, target=B200, options=vars(options))
-        args = tuple(value for name, value in bound.items() if signature[name] != "constexpr")
+        passed = (value for name, value in bound.items() if signature[name] != "constexpr")
+        args = tuple(_with_maps(passed, iter(binary.metadata.tensordesc_meta or ())))
         return Compiled(binary.asm["ptx"], B200.warp_size * binary.metadata.num_warps, binary.metadata.shared, args)
 
     def simulate(self, timing: sim.TimingModel | None = None, values: bool = True, **options: Any) -> sim.Run:
@@ -73,6 +76,17 @@ class Launch:
             args=[*compiled.args, *UNUSED_SCRATCH],
             **options,
         )
+
+
+def _with_maps(args: Iterable[Any], layouts: Iterator[dict[str, Any]]) -> Iterator[Any]:
+    """Triton's launcher passes a descriptor as a tensor map, whose layout the compiler chose, a shape and strides."""
+    for arg in args:
+        if isinstance(arg, TensorDescriptor):
+            layout = next(layouts)
+            yield sim.TensorMap(arg.base, box=layout["block_size"], swizzle=SWIZZLES[layout["swizzle"]])
+            yield from (*arg.shape, *arg.strides)
+        else:
+            yield arg
 
 
 @functools.cache

@@ -1,4 +1,7 @@
-"""The Triton baseline as a list of launches: router, top-k, align, gate/up GEMM, SwiGLU, down GEMM and sum."""
+"""The Triton baseline as a list of launches: router, top-k, align, gate/up GEMM, SwiGLU, down GEMM and sum.
+
+With FP8 weights, one more launch quantises the tokens, and SwiGLU quantises its result.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +10,13 @@ from typing import Any, NamedTuple
 
 import torch
 from triton import cdiv, next_power_of_2
+from triton.tools.tensor_descriptor import TensorDescriptor
 
+from benchmarks.moe import triton_fp8_kernels as fp8_kernels
 from benchmarks.moe import triton_kernels as kernels
 from benchmarks.moe.triton_launch import Launch
-from etc_cute import sim
+from benchmarks.moe.workload import format_of
+from etc_cute import QuantizedWeight, sim
 from etc_cute.models.reference import ReferenceMoE
 from etc_cute.sim.launcher import B200_SMS
 
@@ -35,6 +41,19 @@ TUNINGS = {
     2048: Tuning(128, 256, 64, 1, 8, 4),
     4096: Tuning(256, 256, 64, 1, 8, 3),
 }
+# The same for FP8 in blocks of 128 × 128. vLLM cuts a larger BLOCK_K to the block's 128.
+FP8_TUNINGS = {
+    1: Tuning(16, 128, 128, 1, 4, 4),
+    8: Tuning(16, 128, 128, 1, 4, 3),
+    32: Tuning(16, 128, 128, 1, 4, 5),
+    128: Tuning(16, 128, 128, 1, 4, 3),
+    512: Tuning(64, 128, 128, 1, 4, 4),
+    1024: Tuning(64, 128, 128, 16, 4, 4),
+    2048: Tuning(64, 128, 128, 16, 4, 4),
+    4096: Tuning(64, 128, 128, 16, 4, 4),
+}
+FP8_BLOCK = fp8_kernels.BLOCK.value
+FORMATS = ("bf16", "fp8", "fp8-channel")
 ONE_PROGRAM_TOKENS = 16  # up to here, top-k and align are one launch
 MAX_ROUTER_SPLITS = 8
 ALIGN_PAIRS = 256
@@ -67,17 +86,18 @@ class Blocks(NamedTuple):
     used: torch.Tensor
 
 
-def tuning_for(tokens: int) -> Tuning:
+def tuning_for(tokens: int, fp8: bool = False) -> Tuning:
     """That of the nearest tuned count, which is vLLM's rule."""
-    return TUNINGS[min(TUNINGS, key=lambda tuned: abs(tuned - tokens))]
+    tunings = FP8_TUNINGS if fp8 else TUNINGS
+    return tunings[min(tunings, key=lambda tuned: abs(tuned - tokens))]
 
 
 def plan(
     layer: ReferenceMoE, x: torch.Tensor, *, logits: torch.Tensor | None = None, tuning: Tuning | None = None
 ) -> Plan:
     """With `logits [tokens, experts]` there is no router GEMM. The top-k weights are always renormalised."""
-    tokens, (experts, hidden, intermediate) = len(x), layer.down.shape
-    tuning, pairs = tuning or tuning_for(tokens), tokens * layer.top_k
+    (tokens, hidden), experts, fp8 = x.shape, len(layer.router), isinstance(layer.down, QuantizedWeight)
+    tuning, pairs = tuning or tuning_for(tokens, fp8), tokens * layer.top_k
     launches = []
     if logits is None:
         launch, logits = _router(x, layer.router)
@@ -88,21 +108,60 @@ def plan(
     weights, counts = x.new_empty(pairs, dtype=torch.float32), _indices(x, next_power_of_2(experts))
     launches += _routing(logits.view(-1, tokens, experts), weights, counts, blocks, tuning.BLOCK_M)
 
-    def gemm(name: str, source: torch.Tensor, matrices: torch.Tensor, out: torch.Tensor, weighted: bool) -> Launch:
-        _, n, k = matrices.shape
-        settings = {"N": n, "K": k, "PAIRS_PER_ROW": pairs // len(source), "WEIGHTED": weighted, **tuning._asdict()}
-        args = (source, matrices, out, weights, *blocks, max_blocks)
-        return Launch(name, kernels.grouped_gemm, (max_blocks * cdiv(n, tuning.BLOCK_N),), args, settings)
+    results, y = x.new_empty(pairs, hidden), torch.empty_like(x)
+    launches += (_fp8_experts if fp8 else _experts)(layer, x, results, _Grouping(weights, blocks, tuning))
+    return Plan((*launches, _sum(results, y, counts)), y)
 
-    projected, activated, results = (x.new_empty(pairs, width) for width in (2 * intermediate, intermediate, hidden))
-    y = torch.empty_like(x)
-    launches += [
-        gemm("gate_up", x, layer.gate_up, projected, weighted=False),
+
+@dataclass(frozen=True)
+class _Grouping:
+    weights: torch.Tensor
+    blocks: Blocks
+    tuning: Tuning
+
+    def gemm(self, name: str, kernel: Any, operands: tuple[Any, ...], out: torch.Tensor, **settings: int) -> Launch:
+        """The first operand is the activations."""
+        (rows, k), (pairs, n), max_blocks = operands[0].shape, out.shape, len(self.blocks.experts)
+        settings |= {"N": n, "K": k, "PAIRS_PER_ROW": pairs // rows, "WEIGHTED": name == "down"}
+        grid, args = (max_blocks * cdiv(n, self.tuning.BLOCK_N),), (*operands, out, self.weights, *self.blocks)
+        return Launch(name, kernel, grid, (*args, max_blocks), settings | self.tuning._asdict())
+
+
+def _experts(layer: ReferenceMoE, x: torch.Tensor, results: torch.Tensor, grouping: _Grouping) -> list[Launch]:
+    projected, activated = (x.new_empty(len(results), width) for width in (layer.gate_up.shape[1], layer.down.shape[2]))
+    return [
+        grouping.gemm("gate_up", kernels.grouped_gemm, (x, layer.gate_up), projected),
         _swiglu(projected, activated),
-        gemm("down", activated, layer.down, results, weighted=True),
-        _sum(results, y, counts),
+        grouping.gemm("down", kernels.grouped_gemm, (activated, layer.down), results),
     ]
-    return Plan(tuple(launches), y)
+
+
+def _fp8_experts(layer: ReferenceMoE, x: torch.Tensor, results: torch.Tensor, grouping: _Grouping) -> list[Launch]:
+    """Activations have a scale for each 128 columns if the weights do, and else one for each row."""
+    block_scaled = format_of(layer) == "fp8"
+    scaling = {"BLOCK_SCALED": block_scaled, "STAGES": grouping.tuning.num_stages}
+
+    def linear(names: tuple[str, str], source: torch.Tensor, weight: Any, out: torch.Tensor) -> list[Launch]:
+        rows, width = len(source), weight.shape[2]
+        columns = FP8_BLOCK if block_scaled else next_power_of_2(width)
+        rounded = source.new_empty(rows, width, dtype=weight.data.dtype)
+        scales = source.new_empty(rows, cdiv(width, columns), dtype=torch.float32)
+        height = max(1, (4 if rows <= 1024 else 16) * WARP_ELEMENTS // columns)
+        settings = {"WIDTH": width, "SWIGLU": source is not x, "ROWS": height, "COLUMNS": columns, "num_warps": 4}
+        grid = cdiv(rows, height), scales.shape[1]
+        matrices = TensorDescriptor.from_tensor(weight.data.flatten(0, 1), [grouping.tuning.BLOCK_N, FP8_BLOCK])
+        operands = rounded, scales, matrices, weight.scale
+        return [
+            Launch(names[0], fp8_kernels.quantize, grid, (source, rounded, scales, rows), settings),
+            grouping.gemm(names[1], fp8_kernels.grouped_gemm, operands, out, **scaling),
+        ]
+
+    # vLLM has bf16 here, at the same cost. Its error would flip too many roundings to e4m3 to match a reference.
+    projected = x.new_empty(len(results), layer.gate_up.shape[1], dtype=torch.float16)
+    return [
+        *linear(("quantize", "gate_up"), x, layer.gate_up, projected),
+        *linear(("swiglu", "down"), projected, layer.down, results),
+    ]
 
 
 def plan_routing(layer: ReferenceMoE, x: torch.Tensor) -> tuple[Plan, torch.Tensor]:

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import math
+import os
 from dataclasses import dataclass
 
 import torch
 
+from etc_cute import QuantizedWeight
+from etc_cute.errors import ArgumentError
+from etc_cute.graph.quantized import BLOCKS
 from etc_cute.models.reference import ReferenceMoE, random_weights
 
 DTYPE = torch.bfloat16
@@ -15,6 +20,11 @@ SKEW = 1.0
 # A B200's best TMA read rate (published by SemiAnalysis) and about cuBLAS's best bf16 rate (published by TIRx-kernels).
 FLOOR_BYTES_PER_US = 7.26e6
 FLOOR_FLOPS_PER_US = 1500e6
+# Each format's MMAs against bf16's. SemiAnalysis measured FP8's; CUTLASS documents the block-scaled kinds'. MXFP4 weights
+# meet MXFP8 activations, so they have FP8's rate.
+FORMAT_SPEEDS = {"bf16": 1, "fp8": 2, "fp8-channel": 2, "nvfp4": 4, "mxfp4": 2}
+FORMATS = tuple(FORMAT_SPEEDS)
+HOST_SHARE = 0.8  # of the host's memory, that weights may take
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,10 @@ class Sizes:
     top_k: int = 8
 
 
+DEFAULT_MODEL = "Qwen3-30B-A3B"
+MODELS = {DEFAULT_MODEL: Sizes(), "DeepSeek-V3": Sizes(7168, 2048, 256, 8), "gpt-oss-120b": Sizes(2880, 2880, 128, 4)}
+
+
 @dataclass(frozen=True)
 class LeastWork:
     active_experts: int
@@ -36,11 +50,58 @@ class LeastWork:
     floor_us: float
 
 
-def make_layer(sizes: Sizes, seed: int = 0, device: str = "cpu") -> ReferenceMoE:
-    """Drawn on the host, so that a seed gives the same layer on a GPU and in the simulator."""
+def check_layer(sizes: Sizes, format: str, on_host: bool) -> None:
+    if format.endswith("fp4") and (sizes.hidden % BLOCKS[format] or sizes.intermediate % BLOCKS[format]):
+        raise ArgumentError(f"{format} needs --hidden and --intermediate to be multiples of {BLOCKS[format]}")
+    bits = 16 if format == "bf16" else 4 if format.endswith("fp4") else 8
+    needed = 3 * sizes.experts * sizes.hidden * sizes.intermediate * bits // 8
+    if on_host and needed > HOST_SHARE * (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+        raise ArgumentError(
+            f"the weights take {needed / 1e9:.1f} GB of this machine's {memory / 1e9:.1f}, which leaves too little; "
+            "choose a narrower --format or fewer --experts"
+        )
+
+
+def make_layer(sizes: Sizes, seed: int = 0, device: str = "cpu", format: str = "bf16") -> ReferenceMoE:
+    """Drawn on the host, so that a seed gives the same layer on any device, and the same router in any format."""
     generator = torch.Generator().manual_seed(seed)
-    router, gate_up, down = random_weights(sizes.hidden, sizes.intermediate, sizes.experts, DTYPE, generator)
+    hidden, width, experts = sizes.hidden, sizes.intermediate, sizes.experts
+    router, gate_up, down = random_weights(hidden, width if format == "bf16" else 1, experts, DTYPE, generator)
+    if format != "bf16":
+        shapes = (experts, 2 * width, hidden), (experts, hidden, width)
+        gate_up, down = (_draw_quantized(format, shape, generator, device) for shape in shapes)
     return ReferenceMoE(router.to(device), gate_up.to(device), down.to(device), sizes.top_k)
+
+
+def _draw_quantized(format: str, shape: tuple[int, ...], generator: torch.Generator, device: str) -> QuantizedWeight:
+    """Quantising every expert would take minutes, so each has one matrix's codes and scales, rotated at random."""
+    experts, rows, depth = shape
+    matrix = torch.randn(rows, depth, generator=generator) * depth**-0.5
+    one = QuantizedWeight.quantize(format.removesuffix("-channel"), matrix)
+
+    def rotations(part: torch.Tensor) -> torch.Tensor:
+        stack = torch.empty(experts, *part.shape, dtype=torch.uint8, device=device)
+        source = part.view(torch.uint8).to(device)
+        for slab, shift in zip(stack, torch.randint(part.numel(), (experts,), generator=generator), strict=True):
+            slab.copy_(source.roll(int(shift)))
+        return stack.view(part.dtype)
+
+    def spread(scale: torch.Tensor, *extents: int) -> torch.Tensor:
+        """Far enough apart that a kernel which takes the wrong one is found out."""
+        return (scale.mean() * (0.5 + torch.rand(experts, *extents, generator=generator))).to(device)
+
+    if one.format == "fp8":
+        extents = one.scale.shape if format == "fp8" else (rows, 1)
+        return QuantizedWeight("fp8", rotations(one.data), spread(one.scale, *extents))
+    global_scale = None if one.global_scale is None else spread(one.global_scale, 1, 1)
+    return QuantizedWeight(format, rotations(one.data), rotations(one.scale), global_scale)
+
+
+def format_of(layer: ReferenceMoE) -> str:
+    down = layer.down
+    if not isinstance(down, QuantizedWeight):
+        return "bf16"
+    return "fp8-channel" if down.format == "fp8" and down.scale.shape[1] == down.shape[1] else down.format
 
 
 def make_tokens(layer: ReferenceMoE, tokens: int, routing: str, seed: int = 0) -> torch.Tensor:
@@ -62,9 +123,16 @@ def balanced_logits(tokens: int, experts: int, top_k: int) -> torch.Tensor:
 def least_work(layer: ReferenceMoE, x: torch.Tensor) -> LeastWork:
     """For the routing that `x` really gets, not for its expectation."""
     loads = (x.float() @ layer.router.float().T).topk(layer.top_k).indices.flatten().bincount()
-    active, per_expert = int(loads.count_nonzero()), layer.gate_up[0].numel() + layer.down[0].numel()
-    read = (active * per_expert + layer.router.numel() + x.numel()) * x.element_size()
-    flops = 2 * len(x) * (layer.top_k * per_expert + layer.router.numel())
+    active, matrices = int(loads.count_nonzero()), (layer.gate_up, layer.down)
+    read = active * sum(map(_stored_bytes, matrices)) // len(layer.router) + layer.router.nbytes + x.nbytes
+    routing = 2 * len(x) * layer.router.numel()
+    products = 2 * len(x) * layer.top_k * sum(math.prod(weight.shape[1:]) for weight in matrices)
+    multiplying_us = (routing + products / FORMAT_SPEEDS[format_of(layer)]) / FLOOR_FLOPS_PER_US
     # The output, of the size of x, must be written too.
-    floor_us = max((read + x.nbytes) / FLOOR_BYTES_PER_US, flops / FLOOR_FLOPS_PER_US)
-    return LeastWork(active, int(loads.max()), read, flops, floor_us)
+    floor_us = max((read + x.nbytes) / FLOOR_BYTES_PER_US, multiplying_us)
+    return LeastWork(active, int(loads.max()), read, routing + products, floor_us)
+
+
+def _stored_bytes(weight: torch.Tensor | QuantizedWeight) -> int:
+    parts = (weight.data, weight.scale, weight.global_scale) if isinstance(weight, QuantizedWeight) else (weight,)
+    return sum(part.nbytes for part in parts if part is not None)

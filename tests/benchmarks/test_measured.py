@@ -13,7 +13,7 @@ from benchmarks.moe.plot import draw
 from benchmarks.moe.report import report
 from benchmarks.moe.results import Results
 from benchmarks.moe.triton_launch import Launch
-from tests.benchmarks.cases import SMALL_OPTIONS
+from tests.benchmarks.cases import SMALL, SMALL_OPTIONS
 
 FLUSH_US = 1000
 
@@ -74,7 +74,7 @@ def sweep(gpu, monkeypatch, tmp_path):
             return lambda: gpu.run(name, us, lambda: y.copy_(functions[name](layer, x))) or y
 
         monkeypatch.setattr(measured, "load_on_gpu", load)
-        monkeypatch.setattr(command, "why_missing", lambda name, on_gpu: None)
+        monkeypatch.setattr(command, "why_missing", lambda *_: None)
         path = tmp_path / "rows.json"
         common = [*SMALL_OPTIONS, "--repeats", "4", "--json", str(path), "--impl", ",".join(functions)]
         return command.main([*common, *arguments]), json.loads(path.read_text())
@@ -162,12 +162,14 @@ def test_the_sweep_on_a_real_gpu(device, tmp_path):
     assert all(row["kind"] == "measured" and row["us"] > row["floor_us"] / 2 for row in rows)
 
 
-def test_a_peer_that_is_not_installed_is_missing_for_that_reason(monkeypatch):
-    monkeypatch.setitem(implementations.PEERS, "vllm", SimpleNamespace(package="no_such_package"))
-    monkeypatch.setitem(implementations.PEERS, "sglang", SimpleNamespace(package="json"))
-    assert implementations.why_missing("vllm", on_gpu=True) == "the package no_such_package is not installed"
-    assert implementations.why_missing("sglang", on_gpu=False) == "needs a GPU"
-    assert implementations.why_missing("sglang", on_gpu=True) is None
+def test_what_cannot_run_is_missing_for_its_reason(monkeypatch):
+    monkeypatch.setitem(implementations.PEERS, "vllm", SimpleNamespace(package="no_such_package", adapters=["bf16"]))
+    monkeypatch.setitem(implementations.PEERS, "sglang", SimpleNamespace(package="json", adapters=["bf16"]))
+    why = functools.partial(implementations.why_missing, sizes=SMALL)
+    assert why("vllm", True, "bf16") == "the package no_such_package is not installed"
+    assert why("sglang", False, "bf16") == "needs a GPU"
+    assert why("sglang", True, "nvfp4") == why("triton", True, "nvfp4") == "is not set up for nvfp4"
+    assert why("sglang", True, "bf16") is why("triton", False, "fp8") is why("etc-cute", False, "mxfp4") is None
 
 
 def test_published_times_stand_apart_and_name_their_source(gpu):
@@ -175,3 +177,18 @@ def test_published_times_stand_apart_and_name_their_source(gpu):
     assert "Published by NVIDIA (ai-dynamo/aiconfigurator" in text
     (line,) = (line for line in text.splitlines() if "vLLM" in line)
     assert [cell.strip() for cell in line.strip("|").split("|")] == ["vLLM 0.19 fused_moe", "211.8"]
+
+
+@pytest.mark.parametrize(
+    ("layer", "times"),
+    [
+        ("--format fp8", ["126", "180", "169"]),
+        ("--format nvfp4", ["72"]),
+        ("--format mxfp4 --model gpt-oss-120b", ["279"]),
+        ("--format mxfp4", []),
+        ("--format fp8 --experts 64", []),
+    ],
+)
+def test_published_times_are_only_those_of_the_same_layer(gpu, layer, times):
+    lines = report(Results(options.parse(["--tokens", "128", *layer.split()]))).splitlines()
+    assert [line.split("|")[2].strip() for line in lines if line.startswith("|")][2:] == times

@@ -1,9 +1,11 @@
+import os
 import types
 
 import pytest
 
 from benchmarks.moe import options
 from benchmarks.moe.implementations import DEFAULT_SCHEDULER, NAMES
+from benchmarks.moe.workload import Sizes
 from etc_cute.errors import DeviceError
 
 
@@ -27,6 +29,11 @@ def no_gpu(monkeypatch):
         ("--assumed best", "invalid choice"),
         ("--hidden 100", "multiple of 8"),
         ("--experts 4", "top_k must be an integer from 1 to 4"),
+        ("--format int4", "invalid choice"),
+        ("--model Qwen4", "invalid choice"),
+        ("--format mxfp4 --intermediate 48", "multiples of 32"),
+        ("--format nvfp4 --impl triton", "triton is not set up for nvfp4"),
+        ("--format fp8 --impl triton --hidden 72", "multiples of 16 for fp8"),
         ("--sms 100000", "sms must be an integer from 1 to"),
         ("--seed -1", "--seed must be from 0 to"),
         ("--repeats 5", "--repeats needs a GPU"),
@@ -61,3 +68,15 @@ def test_with_a_gpu_the_default_is_everything(monkeypatch, capsys):
     with pytest.raises(SystemExit, match="2"):
         options.parse(["--sms", "4"])
     assert "--sms needs --device sim" in capsys.readouterr().err
+
+
+def test_a_model_gives_the_sizes_that_are_not_named(no_gpu):
+    assert options.parse(["--model", "DeepSeek-V3", "--experts", "8"]).sizes == Sizes(7168, 2048, 8, 8)
+
+
+def test_weights_that_would_fill_the_host_are_refused_before_they_are_drawn(no_gpu, monkeypatch, capsys):
+    monkeypatch.setattr(os, "sysconf", {"SC_PHYS_PAGES": 4_000_000, "SC_PAGE_SIZE": 4000}.get)
+    assert options.parse(["--model", "DeepSeek-V3", "--format", "fp8"]).format == "fp8"
+    with pytest.raises(SystemExit, match="2"):
+        options.parse(["--model", "DeepSeek-V3"])
+    assert "the weights take 22.5 GB of this machine's 16.0" in capsys.readouterr().err

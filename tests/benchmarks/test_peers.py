@@ -93,7 +93,7 @@ def run_on_stand_ins(name):
         patch.setattr(Launch, "on_gpu", Launch.simulate)
         # PyTorch has `out_dtype` on GPUs only.
         patch.setattr(torch, "mm", lambda a, b, out_dtype: a.to(out_dtype) @ b.to(out_dtype))
-        call = peers.PEERS[name].adapter(layer)(x.clone())
+        call = peers.PEERS[name].adapters["bf16"](layer)(x.clone())
         call()
         y = call()
     calls = {(path, function): spy.call_args for path in spies for function, spy in spies[path].items() if spy.called}
