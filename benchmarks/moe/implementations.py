@@ -10,7 +10,8 @@ from typing import Any
 import torch
 
 from benchmarks.moe import triton_moe
-from benchmarks.moe.peers import PEERS, Call, Prepare
+from benchmarks.moe.adapters import Call, Prepare
+from benchmarks.moe.peers import PEERS
 from benchmarks.moe.workload import Sizes, format_of
 from etc_cute.models import MoELayer
 from etc_cute.models.reference import TOLERANCE, ReferenceMoE
@@ -22,7 +23,7 @@ SCHEDULERS = {OURS: DEFAULT_SCHEDULER} | {f"{OURS}/{name}": name for name in ("s
 NAMES = (*SCHEDULERS, TRITON, *PEERS)
 ALIASES = {f"{OURS}/{DEFAULT_SCHEDULER}": OURS}
 TMA_ALIGNMENT = 16
-# Rounding the activations moves the output by about 0.05 in e4m3 and 0.17 in NVFP4. Two roundings differ by √2 times that.
+# Rounding activations moves the output by about 0.05 in e4m3 and 0.17 in NVFP4; two roundings differ by √2 times that.
 OTHER_ROUNDING_LIMITS = {"fp8": 0.1, "fp8-channel": 0.1, "mxfp4": 0.1, "nvfp4": 0.3}
 
 

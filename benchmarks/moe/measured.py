@@ -11,8 +11,9 @@ import torch
 
 import etc_cute as etc
 from benchmarks.moe import gpu_timer
+from benchmarks.moe.adapters import Prepare
 from benchmarks.moe.implementations import load_on_gpu
-from benchmarks.moe.peers import PEERS, Prepare
+from benchmarks.moe.peers import PEERS
 from benchmarks.moe.results import Case, Results, WrongOutputError, checked_error, say
 from benchmarks.moe.workload import least_work, make_tokens
 from etc_cute.models.reference import ReferenceMoE

@@ -1,8 +1,4 @@
-"""Other libraries' MoE kernels, given our weights and the whole of the work, router included.
-
-An adapter takes the layer and converts its weights. It returns a function that takes `x`, tunes and allocates, and
-returns the call to be timed.
-"""
+"""Other libraries' MoE kernels, by name and format, and the adapters of vLLM's and SGLang's."""
 
 from __future__ import annotations
 
@@ -10,123 +6,38 @@ import atexit
 import functools
 import shutil
 import tempfile
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
-from benchmarks.moe import triton_moe
+from benchmarks.moe import flashinfer_peers, triton_moe
+from benchmarks.moe.adapters import Adapter, Prepare, router_logits
+from benchmarks.moe.workload import format_of
 from etc_cute.models.reference import ReferenceMoE
 
-Call = Callable[[], torch.Tensor]
-Prepare = Callable[[torch.Tensor], Call]
 
-TOP_K_THEN_SOFTMAX = 1  # FlashInfer's RoutingMethodType.Renormalize
-
-
-def router_logits(layer: ReferenceMoE, x: torch.Tensor) -> torch.Tensor:
-    """One cuBLAS call. In fp32, since bf16 logits tie so often that the outputs could not be compared."""
-    return torch.mm(x, layer.router.T, out_dtype=torch.float32)
-
-
-def up_first(gate_up: torch.Tensor) -> torch.Tensor:
-    gate, up = gate_up.chunk(2, dim=1)
-    return torch.cat((up, gate), dim=1)
-
-
-def _autotuned(call: Call) -> Call:
-    from flashinfer import autotune
-
-    with autotune(True):
-        call()
-    return call
-
-
-def _tuning_limit(x: torch.Tensor) -> int:
-    """FlashInfer tunes every power of two up to this."""
-    return 1 << (len(x) - 1).bit_length()
-
-
-def flashinfer_cutlass(layer: ReferenceMoE) -> Prepare:
-    from flashinfer.fused_moe import cutlass_fused_moe
-
-    up_gate = up_first(layer.gate_up)
-
-    def prepare(x: torch.Tensor) -> Call:
-        # It has no router. Triton's takes two launches, and PyTorch's would take more.
-        (routing, ids), y = triton_moe.plan_routing(layer, x), torch.empty_like(x)
-
-        def call() -> torch.Tensor:
-            weights = routing.on_gpu()
-            cutlass_fused_moe(
-                input=x,
-                token_selected_experts=ids,
-                token_final_scales=weights,
-                fc1_expert_weights=up_gate,
-                fc2_expert_weights=layer.down,
-                output_dtype=x.dtype,
-                quant_scales=[],
-                output=y,
-                tune_max_num_tokens=_tuning_limit(x),
-            )
-            return y
-
-        return _autotuned(call)
-
-    return prepare
-
-
-def flashinfer_trtllm(layer: ReferenceMoE) -> Prepare:
-    from flashinfer.fused_moe import trtllm_bf16_moe
-    from flashinfer.fused_moe.prepare import prepare_trtllm_bf16_weights
-
-    experts, hidden, intermediate = layer.down.shape
-    shuffled = prepare_trtllm_bf16_weights(
-        up_first(layer.gate_up),
-        layer.down,
-        num_local_experts=experts,
-        hidden_size=hidden,
-        intermediate_size=intermediate,
-    )
-
-    def prepare(x: torch.Tensor) -> Call:
-        y = torch.empty_like(x)
-
-        def call() -> torch.Tensor:
-            trtllm_bf16_moe(
-                routing_logits=router_logits(layer, x),
-                routing_bias=None,
-                hidden_states=x,
-                gemm1_weights=shuffled["gemm1_weights"],
-                gemm2_weights=shuffled["gemm2_weights"],
-                num_experts=experts,
-                top_k=layer.top_k,
-                n_group=None,
-                topk_group=None,
-                intermediate_size=intermediate,
-                local_expert_offset=0,
-                local_num_experts=experts,
-                routing_method_type=TOP_K_THEN_SOFTMAX,
-                tune_max_num_tokens=_tuning_limit(x),
-                output=y,
-            )
-            return y
-
-        return _autotuned(call)
-
-    return prepare
+def _split_scales(layer: ReferenceMoE) -> tuple[tuple[torch.Tensor, torch.Tensor], dict[str, Any]]:
+    """The two matrices, and FP8's scales under the names that vLLM and SGLang share."""
+    if format_of(layer) == "bf16":
+        return (layer.gate_up, layer.down), {}
+    block = [triton_moe.FP8_BLOCK] * 2 if format_of(layer) == "fp8" else None
+    scales = {"w1_scale": layer.gate_up.scale, "w2_scale": layer.down.scale, "block_shape": block}
+    return (layer.gate_up.data, layer.down.data), scales
 
 
 def vllm(layer: ReferenceMoE) -> Prepare:
     from vllm.config import VllmConfig, set_current_vllm_config
     from vllm.model_executor.layers.fused_moe import fused_experts, fused_topk
+    from vllm.model_executor.layers.fused_moe.config import fp8_w8a8_moe_quant_config
 
-    config = VllmConfig()
+    config, (matrices, scales) = VllmConfig(), _split_scales(layer)
+    by_row = dict.fromkeys(("per_act_token_quant", "per_out_ch_quant"), format_of(layer) == "fp8-channel")
+    quantization = fp8_w8a8_moe_quant_config(**scales, **by_row) if scales else None
 
     def call(x: torch.Tensor) -> torch.Tensor:
         with set_current_vllm_config(config):
             weights, ids, *_ = fused_topk(x, router_logits(layer, x), layer.top_k, renormalize=True)
-            return fused_experts(x, layer.gate_up, layer.down, weights, ids)
+            return fused_experts(x, *matrices, weights, ids, quant_config=quantization)
 
     return lambda x: functools.partial(call, x)
 
@@ -145,10 +56,13 @@ def sglang(layer: ReferenceMoE) -> Prepare:
     choice = TopKConfig(top_k=layer.top_k, renormalize=True)
     # Equal counts tell it that no expert lives on another rank, which spares it a filter.
     runner = MoeRunnerConfig(num_experts=experts, num_local_experts=experts, top_k=layer.top_k, inplace=False)
+    matrices, scales = _split_scales(layer)
+    if scales:
+        scales |= {"use_fp8_w8a8": True, "per_channel_quant": format_of(layer) == "fp8-channel"}
 
     def call(x: torch.Tensor) -> torch.Tensor:
         chosen = select_experts(hidden_states=x, router_logits=router_logits(layer, x), topk_config=choice)
-        return fused_experts(x, layer.gate_up, layer.down, chosen, runner)
+        return fused_experts(x, *matrices, chosen, runner, **scales)
 
     return lambda x: functools.partial(call, x)
 
@@ -170,12 +84,12 @@ def _start_sglang(gpu: int) -> None:
 
 class Peer(NamedTuple):
     package: str
-    adapters: dict[str, Callable[[ReferenceMoE], Prepare]]  # by format
+    adapters: dict[str, Adapter]  # by format
 
 
 PEERS = {
-    "flashinfer-cutlass": Peer("flashinfer", {"bf16": flashinfer_cutlass}),
-    "flashinfer-trtllm": Peer("flashinfer", {"bf16": flashinfer_trtllm}),
-    "vllm": Peer("vllm", {"bf16": vllm}),
-    "sglang": Peer("sglang", {"bf16": sglang}),
+    "flashinfer-cutlass": Peer("flashinfer", flashinfer_peers.CUTLASS),
+    "flashinfer-trtllm": Peer("flashinfer", flashinfer_peers.TRTLLM),
+    "vllm": Peer("vllm", dict.fromkeys(triton_moe.FORMATS, vllm)),
+    "sglang": Peer("sglang", dict.fromkeys(triton_moe.FORMATS, sglang)),
 }

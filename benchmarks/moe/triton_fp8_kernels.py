@@ -18,6 +18,7 @@ def quantize(
     row_count,
     WIDTH: tl.constexpr,
     SWIGLU: tl.constexpr,
+    TRANSPOSED: tl.constexpr,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ):
@@ -32,7 +33,10 @@ def quantize(
         values = values * tl.load(at + WIDTH, inside, 0.0).to(tl.float32) / (1 + tl.exp2(values * -LOG2_E))
     scale = tl.maximum(tl.max(tl.abs(values), 1) * (1 / E4M3_MAX), LEAST_SCALE)
     tl.store(out + starts + columns, (values * (1 / scale)[:, None]).to(tl.float8e4nv), inside)
-    tl.store(scales + rows * tl.num_programs(1) + tl.program_id(1), scale, rows < row_count)
+    if TRANSPOSED:
+        tl.store(scales + tl.program_id(1) * row_count + rows, scale, rows < row_count)
+    else:
+        tl.store(scales + rows * tl.num_programs(1) + tl.program_id(1), scale, rows < row_count)
 
 
 @triton.jit

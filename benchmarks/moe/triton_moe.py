@@ -142,19 +142,10 @@ def _fp8_experts(layer: ReferenceMoE, x: torch.Tensor, results: torch.Tensor, gr
     scaling = {"BLOCK_SCALED": block_scaled, "STAGES": grouping.tuning.num_stages}
 
     def linear(names: tuple[str, str], source: torch.Tensor, weight: Any, out: torch.Tensor) -> list[Launch]:
-        rows, width = len(source), weight.shape[2]
-        columns = FP8_BLOCK if block_scaled else next_power_of_2(width)
-        rounded = source.new_empty(rows, width, dtype=weight.data.dtype)
-        scales = source.new_empty(rows, cdiv(width, columns), dtype=torch.float32)
-        height = max(1, (4 if rows <= 1024 else 16) * WARP_ELEMENTS // columns)
-        settings = {"WIDTH": width, "SWIGLU": source is not x, "ROWS": height, "COLUMNS": columns, "num_warps": 4}
-        grid = cdiv(rows, height), scales.shape[1]
+        rounding, rounded, scales = plan_rounding(names[0], source, block_scaled, swiglu=source is not x)
         matrices = TensorDescriptor.from_tensor(weight.data.flatten(0, 1), [grouping.tuning.BLOCK_N, FP8_BLOCK])
         operands = rounded, scales, matrices, weight.scale
-        return [
-            Launch(names[0], fp8_kernels.quantize, grid, (source, rounded, scales, rows), settings),
-            grouping.gemm(names[1], fp8_kernels.grouped_gemm, operands, out, **scaling),
-        ]
+        return [rounding, grouping.gemm(names[1], fp8_kernels.grouped_gemm, operands, out, **scaling)]
 
     # vLLM has bf16 here, at the same cost. Its error would flip too many roundings to e4m3 to match a reference.
     projected = x.new_empty(len(results), layer.gate_up.shape[1], dtype=torch.float16)
@@ -162,6 +153,20 @@ def _fp8_experts(layer: ReferenceMoE, x: torch.Tensor, results: torch.Tensor, gr
         *linear(("quantize", "gate_up"), x, layer.gate_up, projected),
         *linear(("swiglu", "down"), projected, layer.down, results),
     ]
+
+
+def plan_rounding(
+    name: str, source: torch.Tensor, in_blocks: bool, *, swiglu: bool = False, transposed: bool = False
+) -> tuple[Launch, torch.Tensor, torch.Tensor]:
+    """To e4m3: the launch, its result, and its scales `[rows, blocks]`, which may be `transposed`."""
+    rows, width = len(source), source.shape[1] // (1 + swiglu)
+    columns = FP8_BLOCK if in_blocks else next_power_of_2(width)
+    height, blocks = max(1, (4 if rows <= 1024 else 16) * WARP_ELEMENTS // columns), cdiv(width, columns)
+    rounded = source.new_empty(rows, width, dtype=torch.float8_e4m3fn)
+    scales = source.new_empty((blocks, rows) if transposed else (rows, blocks), dtype=torch.float32)
+    settings = {"WIDTH": width, "SWIGLU": swiglu, "TRANSPOSED": transposed, "ROWS": height, "COLUMNS": columns}
+    grid, args = (cdiv(rows, height), blocks), (source, rounded, scales, rows)
+    return Launch(name, fp8_kernels.quantize, grid, args, settings | {"num_warps": 4}), rounded, scales
 
 
 def plan_routing(layer: ReferenceMoE, x: torch.Tensor) -> tuple[Plan, torch.Tensor]:

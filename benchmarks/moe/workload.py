@@ -20,8 +20,8 @@ SKEW = 1.0
 # A B200's best TMA read rate (published by SemiAnalysis) and about cuBLAS's best bf16 rate (published by TIRx-kernels).
 FLOOR_BYTES_PER_US = 7.26e6
 FLOOR_FLOPS_PER_US = 1500e6
-# Each format's MMAs against bf16's. SemiAnalysis measured FP8's; CUTLASS documents the block-scaled kinds'. MXFP4 weights
-# meet MXFP8 activations, so they have FP8's rate.
+# Each format's MMAs against bf16's. SemiAnalysis measured FP8's; CUTLASS documents the block-scaled kinds'.
+# MXFP4 weights meet MXFP8 activations, so they have FP8's rate.
 FORMAT_SPEEDS = {"bf16": 1, "fp8": 2, "fp8-channel": 2, "nvfp4": 4, "mxfp4": 2}
 FORMATS = tuple(FORMAT_SPEEDS)
 HOST_SHARE = 0.8  # of the host's memory, that weights may take
