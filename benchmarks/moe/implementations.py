@@ -43,8 +43,7 @@ def why_missing(name: str, on_gpu: bool, format: str, sizes: Sizes) -> str | Non
 
 def error_limit(name: str, format: str) -> float:
     """Others choose their activations' scales in their own way, so their roundings are not the reference's."""
-    rounds_alike = format == "bf16" or name in SCHEDULERS or (name, format) == (TRITON, "fp8")
-    return TOLERANCE if rounds_alike else OTHER_ROUNDING_LIMITS[format]
+    return TOLERANCE if format == "bf16" or name in SCHEDULERS else OTHER_ROUNDING_LIMITS[format]
 
 
 def our_layer(name: str, layer: ReferenceMoE, most_tokens: int, **options: Any) -> MoELayer:

@@ -192,3 +192,11 @@ def test_published_times_stand_apart_and_name_their_source(gpu):
 def test_published_times_are_only_those_of_the_same_layer(gpu, layer, times):
     lines = report(Results(options.parse(["--tokens", "128", *layer.split()]))).splitlines()
     assert [line.split("|")[2].strip() for line in lines if line.startswith("|")][2:] == times
+
+
+@pytest.mark.parametrize(("factor", "right_ones"), [(1.05, {"triton"}), (1.2, set())])
+def test_only_others_may_round_quantised_activations_in_their_own_way(sweep, factor, right_ones):
+    scaled = dict.fromkeys(("etc-cute", "triton"), lambda layer, x: layer(x) * factor)
+    status, rows = sweep({**scaled, "vllm": right}, "--tokens", "2", "--format", "fp8")
+    assert (status, {row["impl"] for row in rows}) == (1, {"vllm", *right_ones})
+    assert {row["format"] for row in rows} == {"fp8"}

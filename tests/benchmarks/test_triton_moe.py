@@ -1,12 +1,14 @@
 import pytest
 import torch
+from torch.nn import functional
 
 from benchmarks.moe import triton_moe
+from benchmarks.moe.implementations import error_limit
 from benchmarks.moe.triton_launch import count_registers
 from benchmarks.moe.vllm_conditions import plan_from_logits, simulate_from_logits
 from benchmarks.moe.workload import Sizes, make_layer, make_tokens
 from etc_cute import sim
-from etc_cute.models.reference import TOLERANCE
+from etc_cute.models.reference import TOLERANCE, relative_error
 from tests.benchmarks.cases import SMALL
 
 
@@ -49,6 +51,51 @@ def test_a_plan_runs_again_on_new_tokens_at_sizes_that_fit_no_tile(tokens):
     x.copy_(make_tokens(layer, tokens, "uniform", seed=1))
     plan.simulate(check=True, seed=0)
     assert layer.error(x, plan.y) <= TOLERANCE
+
+
+def to_e4m3(rows, columns):
+    """With an fp32 scale for each run of so many columns."""
+    runs = functional.pad(rows.float(), (0, -rows.shape[1] % columns)).unflatten(1, (-1, columns))
+    scales = runs.abs().amax(2, keepdim=True) / 448
+    return ((runs / scales).to(torch.float8_e4m3fn).float() * scales).flatten(1)[:, : rows.shape[1]]
+
+
+def fp8_reference(layer, x, rounded_x, columns):
+    logits, ids = (x.float() @ layer.router.float().T).topk(layer.top_k)
+    y = torch.zeros(x.shape, device=x.device)
+    for expert in ids.unique().tolist():
+        tokens, slots = torch.where(ids == expert)
+        gate, up = (rounded_x[tokens] @ layer.gate_up[expert].dequantize().T).chunk(2, 1)
+        results = to_e4m3(functional.silu(gate) * up, columns) @ layer.down[expert].dequantize().T
+        y[tokens] += results * logits.softmax(1)[tokens, slots, None]
+    return y
+
+
+@pytest.mark.parametrize(
+    ("format", "tuned_for", "sizes"),
+    [
+        ("fp8", 8, Sizes(272, 144, 4, 2)),
+        ("fp8", 1024, SMALL),
+        ("fp8-channel", 8, Sizes(272, 144, 4, 2)),
+        *(pytest.param("fp8", tuned_for, SMALL, marks=pytest.mark.slow) for tuned_for in (1, 32, 512)),
+        pytest.param("fp8-channel", 1024, SMALL, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_fp8_gives_the_answer_of_a_reference_that_rounds_alike(device, format, tuned_for, sizes):
+    layer = make_layer(sizes, device=device.memory, format=format)
+    x = make_tokens(layer, 19 if tuned_for < 512 else 150, "skewed")
+    plan = triton_moe.plan(layer, x, tuning=triton_moe.tuning_for(tuned_for, fp8=True))
+    plan.simulate(check=True, seed=0) if device.name == "sim" else plan.on_gpu()
+    columns, (_, codes, scales, _) = 128 if format == "fp8" else 512, by_name(plan)["quantize"].args
+    rounded_x = codes.float() * scales.repeat_interleave(columns, 1)[:, : sizes.hidden]
+    # A bf16 value often lies just between two codes, and either will do.
+    torch.testing.assert_close((rounded_x - x).abs(), (to_e4m3(x, columns) - x).abs())
+    assert relative_error(plan.y, fp8_reference(layer, x, rounded_x, columns)) <= TOLERANCE
+    assert layer.error(x, plan.y) <= error_limit("triton", format)
+    for name in ("gate_up", "down"):
+        ptx = by_name(plan)[name].compile().ptx
+        assert all(text in ptx for text in ("tcgen05.mma.cta_group::1.kind::f8f6f4", "cp.async.bulk.tensor"))
 
 
 def test_the_routing_of_128_experts_with_a_split_router():
