@@ -4,6 +4,9 @@ import pytest
 import torch
 import triton
 import triton.language as tl
+from triton.experimental import gluon
+from triton.experimental.gluon import language as gl
+from triton.experimental.gluon.language.nvidia.blackwell import mbarrier, tma
 
 from tests.sim.test_witnesses import output
 from tests.sim.triton_kernels import Descriptor, launch
@@ -58,8 +61,8 @@ def scaled_matmul(
     tl.store(c + tl.arange(0, 128)[:, None] * N + tl.arange(0, N)[None, :], total)
 
 
-def scaled_operand(name, rows, k, block, depth):
-    """The maps of the data and of its scales, and the values that they stand for."""
+def random_operand(name, rows, k, block):
+    """The data, its scales, and the values that they stand for."""
     if name == "e2m1":
         codes = torch.randint(16, (rows, k), dtype=torch.uint8)
         data, values = codes[:, ::2] | codes[:, 1::2] << 4, E2M1[codes.long()]
@@ -70,12 +73,18 @@ def scaled_operand(name, rows, k, block, depth):
         factors = 2.0 ** (scales.double() - 127)
     else:
         factors = (scales := (torch.rand(rows, k // block) + 0.5).to(E4M3)).double()
+    return data, scales, values * factors.repeat_interleave(block, 1)
+
+
+def scaled_operand(name, rows, k, block, depth):
+    """The maps of the data and of its scales, and the values that they stand for."""
+    data, scales, values = random_operand(name, rows, k, block)
     tiled = scales.view(rows // 128, 4, 32, -1, 4).permute(0, 3, 2, 1, 4).reshape(1, rows // 128, -1, 2, 256)
     maps = (
         Descriptor(data, (rows, depth * data.shape[1] // k)),
         Descriptor(tiled, (1, rows // 128, depth // block // 4, 2, 256)),
     )
-    return maps, values * factors.repeat_interleave(block, 1)
+    return maps, values
 
 
 @pytest.mark.parametrize(
@@ -83,6 +92,8 @@ def scaled_operand(name, rows, k, block, depth):
     [
         ("e4m3", "e4m3", 256, 32, "mxf8f6f4"),
         ("e4m3", "e2m1", 128, 32, "mxf8f6f4"),
+        ("e2m1", "e4m3", 256, 32, "mxf8f6f4"),
+        ("e2m1", "e2m1", 256, 16, "mxf4nvf4"),
         ("e2m1", "e2m1", 128, 32, "mxf4"),
         ("e2m1", "e2m1", 128, 16, "mxf4nvf4"),
     ],
@@ -94,6 +105,46 @@ def test_block_scaled_matmul(a, b, n, block, kind):
     uses = [f"kind::{kind}.block_scale", "tcgen05.cp"]
     launch(scaled_matmul, 1, [*a_maps, *b_maps, c, k // depth], constants, uses=uses, **HOSTILE)
     torch.testing.assert_close(c.tensor, (x @ y.T).float(), rtol=1e-4, atol=1e-3)
+
+
+@triton.jit
+def narrow_scaled_matmul(a, a_scales, b, b_scales, c, A: tl.constexpr, B: tl.constexpr, N: tl.constexpr):
+    """With fewer than 128 rows of scales, Triton puts them in TMEM from registers."""
+    rows, columns, blocks = tl.arange(0, 128)[:, None], tl.arange(0, N), tl.arange(0, 8)[None, :]
+    of_x, of_y = tl.load(a_scales + rows * 8 + blocks), tl.load(b_scales + columns[:, None] * 8 + blocks)
+    tl.store(c + rows * N + columns[None, :], tl.dot_scaled(a.load([0, 0]), of_x, A, b.load([0, 0]).T, of_y, B))
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "n", "block", "kind"),
+    [("e2m1", "e4m3", 16, 32, "mxf8f6f4"), ("e4m3", "e4m3", 64, 32, "mxf8f6f4"), ("e2m1", "e2m1", 32, 16, "mxf4nvf4")],
+)
+def test_block_scaled_matmul_with_few_columns(a, b, n, block, kind):
+    (a_data, a_scales, x), (b_data, b_scales, y) = (random_operand(*of, 8 * block, block) for of in ((a, 128), (b, n)))
+    args = [Descriptor(a_data, a_data.shape), a_scales, Descriptor(b_data, b_data.shape), b_scales, c := output(128, n)]
+    launch(narrow_scaled_matmul, 1, args, {"A": a, "B": b, "N": n}, uses=[f"kind::{kind}.block_scale"], **HOSTILE)
+    torch.testing.assert_close(c.tensor, (x @ y.T).float(), rtol=1e-4, atol=1e-3)
+
+
+@gluon.jit
+def gather_lines(lines, sources, out):
+    by_thread: gl.constexpr = gl.SliceLayout(0, gl.BlockedLayout([1, 4], [32, 1], [1, 4], [1, 0]))
+    staged = gl.allocate_shared_memory(gl.uint8, [32, 32], lines.layout)
+    full = gl.allocate_shared_memory(gl.int64, [1], mbarrier.MBarrierLayout())
+    mbarrier.init(full, count=1)
+    mbarrier.expect(full, 32 * 32)
+    tma.async_gather(lines, gl.load(sources + gl.arange(0, 32, by_thread)), 32, full, staged)
+    mbarrier.wait(full, 0)
+    layout: gl.constexpr = gl.BlockedLayout([1, 8], [8, 4], [4, 1], [1, 0])
+    rows, columns = gl.arange(0, 32, gl.SliceLayout(1, layout)), gl.arange(0, 32, gl.SliceLayout(0, layout))
+    gl.store(out + rows[:, None] * 32 + columns[None, :], staged.load(layout))
+
+
+def test_a_gather_of_short_rows_with_no_swizzle():
+    lines, sources = torch.randint(256, (50, 48), dtype=torch.uint8), torch.randint(50, (32,), dtype=torch.int32)
+    source, out = Descriptor(lines, (1, 32), gl.NVMMASharedLayout(0, 8)), output(32, 32, dtype=torch.uint8)
+    launch(gather_lines, 1, [source, sources, out], {}, uses=["gather4"], **HOSTILE)
+    assert torch.equal(out.tensor, torch.nn.functional.pad(lines[sources, 32:], (0, 16)))
 
 
 @triton.jit
