@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 from benchmarks.moe import measured, modelled
@@ -9,7 +10,7 @@ from benchmarks.moe.implementations import why_missing
 from benchmarks.moe.options import parse
 from benchmarks.moe.report import report
 from benchmarks.moe.results import Results, say
-from benchmarks.moe.workload import make_layer
+from benchmarks.moe.workload import make_block, make_layer
 from etc_cute.errors import Error
 
 EXIT_FAILED, EXIT_INTERRUPTED = 1, 130
@@ -24,7 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(f"{options.why_device} Running on the simulator: every time is modelled.".strip())
     try:
         say("Drawing the weights ...")
-        layer = make_layer(options.sizes, options.seed, options.device if options.on_gpu else "cpu", options.format)
+        make = make_layer if options.block is None else functools.partial(make_block, options.block)
+        layer = make(options.sizes, options.seed, options.device if options.on_gpu else "cpu", options.format)
         (measured if options.on_gpu else modelled).sweep(layer, names, results)
     except Error as error:
         results.omit("the rest of the sweep", error)

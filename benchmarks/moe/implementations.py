@@ -11,8 +11,9 @@ import torch
 
 from benchmarks.moe import triton_moe
 from benchmarks.moe.adapters import Call, Prepare
+from benchmarks.moe.blocks import Block
 from benchmarks.moe.peers import PEERS
-from benchmarks.moe.workload import Sizes, format_of
+from benchmarks.moe.workload import Sizes, format_of, unrounded
 from etc_cute.models import MoELayer
 from etc_cute.models.reference import TOLERANCE, ReferenceMoE
 
@@ -23,7 +24,7 @@ SCHEDULERS = {OURS: DEFAULT_SCHEDULER} | {f"{OURS}/{name}": name for name in ("s
 NAMES = (*SCHEDULERS, TRITON, *PEERS)
 ALIASES = {f"{OURS}/{DEFAULT_SCHEDULER}": OURS}
 TMA_ALIGNMENT = 16
-# Rounding activations moves the output by about 0.05 in e4m3 and 0.17 in NVFP4; two roundings differ by √2 times that.
+# Twice what rounding the activations moves the output by. A wrong layout or scale moves it by 0.4 or more.
 OTHER_ROUNDING_LIMITS = {"fp8": 0.1, "fp8-channel": 0.1, "mxfp4": 0.1, "nvfp4": 0.3}
 
 
@@ -41,15 +42,18 @@ def why_missing(name: str, on_gpu: bool, format: str, sizes: Sizes) -> str | Non
     return "; ".join(reasons) or None
 
 
-def error_limit(name: str, format: str) -> float:
-    """Others choose their activations' scales in their own way, so their roundings are not the reference's."""
-    return TOLERANCE if format == "bf16" or name in SCHEDULERS else OTHER_ROUNDING_LIMITS[format]
+def reference_for(name: str, layer: ReferenceMoE) -> tuple[ReferenceMoE, float]:
+    """And the most error allowed. Others choose the activations' scales in their own ways."""
+    if name in SCHEDULERS or format_of(layer) == "bf16":
+        return layer, TOLERANCE
+    return unrounded(layer), OTHER_ROUNDING_LIMITS[format_of(layer)]
 
 
 def our_layer(name: str, layer: ReferenceMoE, most_tokens: int, **options: Any) -> MoELayer:
     """A short sweep gets the same kernel as the whole one."""
     max_tokens = max(most_tokens, _DEFAULTS["max_tokens"])
     weights = layer.router, layer.gate_up, layer.down
+    options |= layer.options() if isinstance(layer, Block) else {}
     return MoELayer(*weights, layer.top_k, max_tokens=max_tokens, scheduler=SCHEDULERS[name], **options)
 
 

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from benchmarks.moe.implementations import ALIASES, NAMES, OURS, TRITON, why_missing
+from benchmarks.moe.blocks import DeepSeekV3
+from benchmarks.moe.implementations import ALIASES, NAMES, OURS, SCHEDULERS, TRITON, why_missing
 from benchmarks.moe.peers import PEERS
 from benchmarks.moe.published import TOKENS
 from benchmarks.moe.workload import DEFAULT_MODEL, DTYPE, FORMATS, MODELS, ROUTINGS, Sizes, check_layer
@@ -17,6 +18,7 @@ from etc_cute.abi import B200_SMS, MAX_SMS
 from etc_cute.errors import ArgumentError, DeviceError, Error, check_count
 from etc_cute.models.moe_checks import check_shape
 from etc_cute.models.moe_graph import MoEShape
+from etc_cute.ops.routers import check_router
 from etc_cute.runtime.devices import find_device
 
 PLOT_FORMATS = (".png", ".svg", ".pdf")
@@ -34,6 +36,7 @@ class Options:
     routings: tuple[str, ...]
     sizes: Sizes
     format: str
+    block: str | None  # the model whose whole block it is, unless that is a plain layer
     seed: int
     json: Path | None
     plot: Path | None
@@ -116,6 +119,11 @@ def _parser() -> argparse.ArgumentParser:
         default=FORMATS[0],
         help=f"of the experts' weights; fp8 has a scale for each 128 × 128; default: {FORMATS[0]}",
     )
+    add(
+        "--whole-block",
+        action="store_true",
+        help=f"with the model's own router, biases, activation and shared expert; only {OURS} has those",
+    )
     for name in asdict(Sizes()):
         add(f"--{name.replace('_', '-')}", type=_positive, metavar="N", help="default: the model's")
 
@@ -153,15 +161,21 @@ def _checked(args: argparse.Namespace) -> Options:
             raise ArgumentError(f"--{name} needs {'--device sim' if on_gpu else 'a GPU'}")
     settings = {name: getattr(args, name) or default for name, default in (SIMULATOR_DEFAULTS | GPU_DEFAULTS).items()}
     check_count("sms", settings["sms"], MAX_SMS)
+    block = args.model if args.whole_block and args.model != DEFAULT_MODEL else None
+    if block == "DeepSeek-V3":
+        check_router(DeepSeekV3.routing, sizes.experts, sizes.top_k, has_choice_bias=True)
+    if block and (others := [name for name in args.impl or () if name not in SCHEDULERS]):
+        raise ArgumentError(f"only {OURS} runs the whole block of {block}; {', '.join(others)} cannot")
+    ours = tuple(SCHEDULERS) if on_gpu else (OURS,)
     # The peers stay in the default with no GPU, so that the report says why they are missing.
-    impls = args.impl or (NAMES if on_gpu else (OURS, TRITON, *PEERS))
+    impls = args.impl or (ours if block else (*ours, TRITON, *PEERS))
     if not on_gpu and set(impls) <= set(PEERS):
         raise ArgumentError(f"only {OURS} and {TRITON} run on the simulator; {', '.join(impls)} cannot without a GPU")
     if impls == (TRITON,) and (reason := why_missing(TRITON, on_gpu, args.format, sizes)):
         raise ArgumentError(f"{TRITON} {reason}")
     check_layer(sizes, args.format, on_host=not on_gpu or args.format == "bf16")
     routings = args.routing or (ROUTINGS if on_gpu else ROUTINGS[:1])
-    inputs = args.tokens, routings, sizes, args.format, args.seed
+    inputs = args.tokens, routings, sizes, args.format, block, args.seed
     return Options(device, why, impls, *inputs, args.json, args.plot, **settings)
 
 

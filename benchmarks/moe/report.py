@@ -11,9 +11,10 @@ from benchmarks.moe.workload import MODELS
 
 
 def provenance(row: Row) -> str:
+    layer = f"{row.get('format', 'bf16')} weights" + (f", {row['block']}'s whole block" if row.get("block") else "")
     if row["kind"] == "measured":
-        return f"Measured on {row['device']}; {row['format']} weights"
-    return f"Modelled, not measured: {row['device']}, {row['assumed']} assumed constants; {row['format']} weights"
+        return f"Measured on {row['device']}; {layer}"
+    return f"Modelled, not measured: {row['device']}, {row['assumed']} assumed constants; {layer}"
 
 
 def report(results: Results) -> str:

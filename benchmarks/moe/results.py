@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from benchmarks.moe.implementations import error_limit
+from benchmarks.moe.implementations import reference_for
 from benchmarks.moe.options import Options
-from benchmarks.moe.workload import LeastWork, format_of
+from benchmarks.moe.workload import LeastWork
 from etc_cute.errors import Error
 from etc_cute.models.reference import ReferenceMoE
 
@@ -32,7 +32,8 @@ class WrongOutputError(Error):
 
 
 def checked_error(case: Case, layer: ReferenceMoE, x: torch.Tensor, y: torch.Tensor) -> float:
-    error, limit = layer.error(x, y), error_limit(case.impl, format_of(layer))
+    reference, limit = reference_for(case.impl, layer)
+    error = reference.error(x, y)
     if not error <= limit:  # NaN fails too
         raise WrongOutputError(f"relative error {error:.2e} against fp32 PyTorch, over the limit of {limit:.0e}")
     return error
@@ -52,7 +53,7 @@ class Results:
     def add(self, case: Case, us: float, least: LeastWork, **details: Any) -> None:
         options = self.options
         kind = "measured" if options.on_gpu else "modelled"
-        inputs = {**asdict(options.sizes), "format": options.format, "seed": options.seed}
+        inputs = {**asdict(options.sizes), "format": options.format, "block": options.block, "seed": options.seed}
         self.rows.append({**case._asdict(), "us": us, "kind": kind, **asdict(least), **details, **inputs})
         self.rows.sort(
             key=lambda r: (options.routings.index(r["routing"]), r["tokens"], options.impls.index(r["impl"]))

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
+from benchmarks.moe.blocks import Block, DeepSeekV3, GptOss
 from etc_cute import QuantizedWeight
 from etc_cute.errors import ArgumentError
 from etc_cute.graph.quantized import BLOCKS
@@ -24,6 +25,7 @@ FLOOR_FLOPS_PER_US = 1500e6
 # MXFP4 weights meet MXFP8 activations, so they have FP8's rate.
 FORMAT_SPEEDS = {"bf16": 1, "fp8": 2, "fp8-channel": 2, "nvfp4": 4, "mxfp4": 2}
 FORMATS = tuple(FORMAT_SPEEDS)
+BIAS_SPREAD = 0.1  # against logits and activations of about 1
 HOST_SHARE = 0.8  # of the host's memory, that weights may take
 
 
@@ -73,6 +75,23 @@ def make_layer(sizes: Sizes, seed: int = 0, device: str = "cpu", format: str = "
     return ReferenceMoE(router.to(device), gate_up.to(device), down.to(device), sizes.top_k)
 
 
+def make_block(model: str, sizes: Sizes, seed: int = 0, device: str = "cpu", format: str = "bf16") -> ReferenceMoE:
+    """`make_layer`, with the model's own router, biases, activation and shared expert."""
+    layer, generator = make_layer(sizes, seed, device, format), torch.Generator().manual_seed(seed + 2)
+
+    def bias(*shape: int) -> torch.Tensor:
+        return (BIAS_SPREAD * torch.randn(shape, generator=generator)).to(device)
+
+    if model == "DeepSeek-V3":
+        shared = make_layer(replace(sizes, experts=1, top_k=1), seed + 3, device, format)
+        # Its bias is there to even the loads, so it must not skew them.
+        return DeepSeekV3(**vars(layer), shared=shared, choice_bias=BIAS_SPREAD * bias(sizes.experts))
+    if model == "gpt-oss-120b":
+        of_experts = {"gate_up_bias": bias(*layer.gate_up.shape[:2]), "down_bias": bias(*layer.down.shape[:2])}
+        return GptOss(**vars(layer), router_bias=bias(sizes.experts), **of_experts)
+    return layer
+
+
 def _draw_quantized(format: str, shape: tuple[int, ...], generator: torch.Generator, device: str) -> QuantizedWeight:
     """Quantising every expert would take minutes, so each has one matrix's codes and scales, rotated at random."""
     experts, rows, depth = shape
@@ -104,6 +123,23 @@ def format_of(layer: ReferenceMoE) -> str:
     return "fp8-channel" if down.format == "fp8" and down.scale.shape[1] == down.shape[1] else down.format
 
 
+def unrounded(layer: ReferenceMoE) -> ReferenceMoE:
+    """The same layer on activations that are not quantised."""
+    if format_of(layer) == "bf16":
+        return layer
+    return replace(layer, gate_up=_Dequantized(layer.gate_up), down=_Dequantized(layer.down))
+
+
+class _Dequantized:
+    """One expert at a time, so that there is never an fp32 copy of them all."""
+
+    def __init__(self, weight: QuantizedWeight) -> None:
+        self._weight, self.shape = weight, weight.shape
+
+    def __getitem__(self, expert: int) -> torch.Tensor:
+        return self._weight[expert].dequantize()
+
+
 def make_tokens(layer: ReferenceMoE, tokens: int, routing: str, seed: int = 0) -> torch.Tensor:
     """The skew is in `x`, since every implementation runs the router: a shared part favours the same experts."""
     generator = torch.Generator().manual_seed(seed + 1)
@@ -122,11 +158,15 @@ def balanced_logits(tokens: int, experts: int, top_k: int) -> torch.Tensor:
 
 def least_work(layer: ReferenceMoE, x: torch.Tensor) -> LeastWork:
     """For the routing that `x` really gets, not for its expectation."""
-    loads = (x.float() @ layer.router.float().T).topk(layer.top_k).indices.flatten().bincount()
+    if isinstance(layer, Block):
+        ids, shared = layer.choose(x)[0], int(layer.shared is not None)
+    else:
+        ids, shared = (x.float() @ layer.router.float().T).topk(layer.top_k).indices, 0
+    loads = ids.flatten().bincount()
     active, matrices = int(loads.count_nonzero()), (layer.gate_up, layer.down)
-    read = active * sum(map(_stored_bytes, matrices)) // len(layer.router) + layer.router.nbytes + x.nbytes
+    read = (active + shared) * sum(map(_stored_bytes, matrices)) // len(layer.router) + layer.router.nbytes + x.nbytes
     routing = 2 * len(x) * layer.router.numel()
-    products = 2 * len(x) * layer.top_k * sum(math.prod(weight.shape[1:]) for weight in matrices)
+    products = 2 * len(x) * (layer.top_k + shared) * sum(math.prod(weight.shape[1:]) for weight in matrices)
     multiplying_us = (routing + products / FORMAT_SPEEDS[format_of(layer)]) / FLOOR_FLOPS_PER_US
     # The output, of the size of x, must be written too.
     floor_us = max((read + x.nbytes) / FLOOR_BYTES_PER_US, multiplying_us)

@@ -13,10 +13,10 @@ from torch.nn import functional
 
 from benchmarks.moe import flashinfer_weights, peers
 from benchmarks.moe.triton_launch import Launch
-from benchmarks.moe.workload import Sizes, make_layer, make_tokens
+from benchmarks.moe.workload import Sizes, make_layer, make_tokens, unrounded
 from etc_cute import QuantizedWeight
 from etc_cute.errors import ArgumentError
-from etc_cute.models.reference import ReferenceMoE, relative_error
+from etc_cute.models.reference import ReferenceMoE
 from tests.benchmarks.cases import choose, fp32_mm
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # its imports
@@ -172,8 +172,7 @@ def error_of(kernel, format, sizes):
     layer = make_layer(sizes, format=format)
     x = make_tokens(layer, 7, "uniform")
     y = peers.PEERS[f"flashinfer-{kernel}"].adapters[format](layer)(x)()
-    matrices = (weight if format == "bf16" else weight.dequantize() for weight in (layer.gate_up, layer.down))
-    return relative_error(y, ReferenceMoE(layer.router, *matrices, layer.top_k)(x))
+    return unrounded(layer).error(x, y)
 
 
 @pytest.mark.parametrize(

@@ -194,7 +194,7 @@ def test_published_times_are_only_those_of_the_same_layer(gpu, layer, times):
     assert [line.split("|")[2].strip() for line in lines if line.startswith("|")][2:] == times
 
 
-@pytest.mark.parametrize(("factor", "right_ones"), [(1.05, {"triton"}), (1.2, set())])
+@pytest.mark.parametrize(("factor", "right_ones"), [(1.03, {"triton"}), (1.2, set())])
 def test_only_others_may_round_quantised_activations_in_their_own_way(sweep, factor, right_ones):
     scaled = dict.fromkeys(("etc-cute", "triton"), lambda layer, x: layer(x) * factor)
     status, rows = sweep({**scaled, "vllm": right}, "--tokens", "2", "--format", "fp8")

@@ -57,3 +57,21 @@ def test_a_wrong_output_gets_no_time(monkeypatch, capsys, verify):
     printed = capsys.readouterr().out
     assert "WrongOutputError" in printed
     assert "µs" not in printed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "layer",
+    [
+        "--format fp8-channel",
+        "--format mxfp4 --model gpt-oss-120b --whole-block --hidden 320 --intermediate 192",
+        "--format nvfp4 --model DeepSeek-V3 --whole-block --experts 16",
+    ],
+)
+def test_our_layer_is_right_and_timed_in_each_format_and_block(tmp_path, layer):
+    path = tmp_path / "rows.json"
+    assert command.main([*SIMULATED, *layer.split(), "--impl", "etc-cute", "--tokens", "3", "--json", str(path)]) == 0
+    (row,) = json.loads(path.read_text())
+    assert (row["format"], row["launches"]) == (layer.split()[1], 1)
+    assert row["bytes_read"] >= row["min_bytes"]
+    assert row["mma_flops"] >= row["useful_flops"]

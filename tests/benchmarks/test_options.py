@@ -34,6 +34,8 @@ def no_gpu(monkeypatch):
         ("--format mxfp4 --intermediate 48", "multiples of 32"),
         ("--format nvfp4 --impl triton", "triton is not set up for nvfp4"),
         ("--format fp8 --impl triton --hidden 72", "multiples of 16 for fp8"),
+        ("--model gpt-oss-120b --whole-block --impl triton", "triton cannot"),
+        ("--model DeepSeek-V3 --whole-block --experts 20", "groups"),
         ("--sms 100000", "sms must be an integer from 1 to"),
         ("--seed -1", "--seed must be from 0 to"),
         ("--repeats 5", "--repeats needs a GPU"),

@@ -12,9 +12,9 @@ import torch
 
 from benchmarks.moe import adapters, flashinfer_weights, peers
 from benchmarks.moe.triton_launch import Launch
-from benchmarks.moe.workload import make_layer, make_tokens
+from benchmarks.moe.workload import make_layer, make_tokens, unrounded
 from etc_cute import QuantizedWeight
-from etc_cute.models.reference import TOLERANCE, ReferenceMoE, relative_error
+from etc_cute.models.reference import TOLERANCE, ReferenceMoE
 from tests.benchmarks.cases import SMALL, choose, fp32_mm
 
 
@@ -114,8 +114,7 @@ def run_on_stand_ins(name, format="bf16"):
         call()
         y = call()
     calls = {(path, function): spy.call_args for path in spies for function, spy in spies[path].items() if spy.called}
-    matrices = (weight if format == "bf16" else weight.dequantize() for weight in (layer.gate_up, layer.down))
-    return relative_error(y, ReferenceMoE(layer.router, *matrices, layer.top_k)(x)), calls
+    return unrounded(layer).error(x, y), calls
 
 
 @pytest.mark.parametrize(("name", "format"), CASES)

@@ -3,7 +3,7 @@ import torch
 from torch.nn import functional
 
 from benchmarks.moe import triton_moe
-from benchmarks.moe.implementations import error_limit
+from benchmarks.moe.implementations import reference_for
 from benchmarks.moe.triton_launch import count_registers
 from benchmarks.moe.vllm_conditions import plan_from_logits, simulate_from_logits
 from benchmarks.moe.workload import Sizes, make_layer, make_tokens
@@ -92,7 +92,8 @@ def test_fp8_gives_the_answer_of_a_reference_that_rounds_alike(device, format, t
     # A bf16 value often lies just between two codes, and either will do.
     torch.testing.assert_close((rounded_x - x).abs(), (to_e4m3(x, columns) - x).abs())
     assert relative_error(plan.y, fp8_reference(layer, x, rounded_x, columns)) <= TOLERANCE
-    assert layer.error(x, plan.y) <= error_limit("triton", format)
+    reference, limit = reference_for("triton", layer)
+    assert reference.error(x, plan.y) <= limit
     for name in ("gate_up", "down"):
         ptx = by_name(plan)[name].compile().ptx
         assert all(text in ptx for text in ("tcgen05.mma.cta_group::1.kind::f8f6f4", "cp.async.bulk.tensor"))
