@@ -68,7 +68,8 @@ def grouped_gemm(
     Unless they are BLOCK_SCALED, both operands have one scale for each row.
     """
     tl.static_assert(BLOCK % BLOCK_N == 0 and BLOCK_K == BLOCK)
-    block, left = choose_tile(max_blocks, N, BLOCK_N, GROUP_M)
+    block, within, height = choose_tile(max_blocks, N, BLOCK_N, GROUP_M)
+    left = within // height * BLOCK_N
     if block >= tl.load(used_blocks):
         return
     pairs = tl.load(sorted_pairs + block * BLOCK_M + tl.arange(0, BLOCK_M))

@@ -174,11 +174,14 @@ def top_k_and_align(
 
 @triton.jit
 def choose_tile(max_blocks, N: tl.constexpr, BLOCK_N: tl.constexpr, GROUP_M: tl.constexpr):
-    """This program's block and first column. Neighbours walk down GROUP_M blocks before they move along N."""
+    """Neighbouring programs walk down a group of blocks before they move along N.
+
+    Gives this program's block, its number in the group, and the group's height.
+    """
     per_group: tl.constexpr = GROUP_M * ((N + BLOCK_N - 1) // BLOCK_N)
     top, within = tl.program_id(0) // per_group * GROUP_M, tl.program_id(0) % per_group
     height = 1 if GROUP_M == 1 else tl.minimum(max_blocks - top, GROUP_M)
-    return top + within % height, within // height * BLOCK_N
+    return top + within % height, within, height
 
 
 @triton.jit
@@ -202,13 +205,14 @@ def grouped_gemm(
     GROUP_M: tl.constexpr,
 ):
     """`out[pair] = source[pair // PAIRS_PER_ROW] @ matrices[the pair's expert].T`, perhaps times the pair's weight."""
-    block, left = choose_tile(max_blocks, N, BLOCK_N, GROUP_M)
+    block, within, height = choose_tile(max_blocks, N, BLOCK_N, GROUP_M)
     if block >= tl.load(used_blocks):
         return
     # Past the block's rows lie zeros or pairs of an earlier call, so this load need not wait for the row count.
     pairs = tl.load(sorted_pairs + block * BLOCK_M + tl.arange(0, BLOCK_M))
     valid = tl.arange(0, BLOCK_M) < tl.load(block_rows + block)
     matrix = matrices + tl.load(block_experts + block).to(tl.int64) * (N * K)
+    left = within // height * BLOCK_N
     columns = left + tl.arange(0, BLOCK_N)
     matrix_rows = matrix + (columns if N % BLOCK_N == 0 else columns % N) * K
     total = _multiply_rows(source + (pairs // PAIRS_PER_ROW).to(tl.int64) * K, valid, matrix_rows, K, BLOCK_K)

@@ -160,3 +160,14 @@ def test_maps_made_on_the_device_and_a_tma_reduction(dtype):
     uses = ["tensormap.replace", "tensormap.cp_fenceproxy", "cp.reduce.async.bulk.tensor"]
     launch(add_blocks, 3, [x, total, 40], {}, uses=uses, **HOSTILE)
     assert torch.equal(total, 1 + torch.nn.functional.pad(x, (0, 0, 0, 8)).view(3, 16, 48).sum(0).to(dtype))
+
+
+@triton.jit
+def widen(codes, out):
+    tl.store(out + tl.arange(0, 256), tl.load(codes + tl.arange(0, 256)).to(tl.float16))
+
+
+def test_every_e4m3_code_widens_to_its_value():
+    codes, out = torch.randperm(256).to(torch.uint8).view(E4M3), output(256, dtype=torch.float16)
+    launch(widen, 1, [codes, out], {}, uses=["cvt.rn.f16x2.e4m3x2"], **HOSTILE)
+    torch.testing.assert_close(out.tensor, codes.half(), rtol=0, atol=0, equal_nan=True)
