@@ -72,7 +72,7 @@ Args = TypeVar("Args", bound=ExpertOperands)
 
 class _Grouped(Mainloop[Args]):
     operands: Callable[..., ExpertOperands] = ExpertOperands
-    streams = True
+    streams = rehearses = True
 
     def blocks(self, weight: Any) -> Size:
         return ceil_div(weight.shape[1], BLOCK_FEATURES)
@@ -82,7 +82,7 @@ class _Grouped(Mainloop[Args]):
 
     def block(self, task: Task, args: Args) -> Block:
         first, stop = (_tile_start(task.segment_size, task.coord[1] + step, self.max_rows) for step in (0, 1))
-        return Block(stop - first, -(-args.x.shape[1] // self.block_k))
+        return Block(stop - first, -(-args.x.shape[1] // self.block_k), is_real=task.coord[0] >= 0)
 
     def pair(self, task: Task, row: Int32, members: cute.Tensor) -> Int32:
         return members[task.coord[0], _tile_start(task.segment_size, task.coord[1], self.max_rows) + row]
@@ -151,9 +151,12 @@ class GateUp(_Grouped[ExpertOperands]):
     def splits_loads(self, task: Task, args: ExpertOperands) -> cutlass.Boolean:
         return self.block(task, args).rows > MAX_ROWS_FOR_ONE_WARP
 
+    @cute.jit
     def prepare_load(self, task: Task, args: ExpertOperands) -> _Gather:
         rows, first = self.block(task, args).rows, GATHER_ROWS * (task.lane * task.parts + task.part)
-        pairs = [self.pair(task, cutlass.min(first + n, rows - 1), args.members) for n in range(GATHER_ROWS)]
+        pairs = [Int32(0)] * GATHER_ROWS
+        if rows > 0:
+            pairs = [self.pair(task, cutlass.min(first + n, rows - 1), args.members) for n in range(GATHER_ROWS)]
         return _Gather(first, pairs, cute.arch.popc(cute.arch.vote_ballot_sync(first < rows)))
 
     def load_rows(self, task: Task, stage: Stage, prepared: _Gather, args: ExpertOperands) -> None:
@@ -164,7 +167,7 @@ class GateUp(_Grouped[ExpertOperands]):
     def compute(self, task: Task, args: ExpertOperands) -> None:
         # `Down` loads whole boxes. It must not find the rows that nobody writes in DRAM, behind its weights.
         block = self.block(task, args)
-        if block.rows + task.thread < block.width:
+        if (block.rows + task.thread < block.width) & block.is_real:
             self.warm_row(task, task.position * self.max_rows + block.rows + task.thread, args)
         _Grouped.compute(self, task, args)
 

@@ -44,10 +44,21 @@ class Block:
     rows: Int32
     k_blocks: int
     ctas: int = 1
+    # False in a rehearsal, which has no rows and one stage.
+    is_real: Any = True
+
+    @property
+    def least_rows(self) -> Int32:
+        return select(self.is_real, self.rows, 1)
+
+    @property
+    def steps(self) -> Int32 | int:
+        """The blocks of K that it goes through."""
+        return select(self.is_real, self.k_blocks, 2 - self.k_blocks % 2)
 
     @property
     def width(self) -> Int32:
-        return (self.rows + self.ctas * ROW_STEP - 1) & -self.ctas * ROW_STEP
+        return (self.least_rows + self.ctas * ROW_STEP - 1) & -self.ctas * ROW_STEP
 
     @property
     def own_width(self) -> Int32:
@@ -140,7 +151,7 @@ class Mainloop(Tile, Generic[Args]):
         block = self.block(task, args)
         most = max(self.piece_bytes(self.max_rows, args), 2 * self.piece_bytes(MAX_DOUBLED_WIDTH, args))
         size = self.piece_bytes(block.own_width, args)
-        return Stages(Int32(block.k_blocks) >> block.doubled, size << block.doubled, most)
+        return Stages(Int32(block.steps) >> block.doubled, size << block.doubled, most)
 
     def piece_bytes(self, width: Any, args: Args) -> Any:
         """Of both operands, for one block of K."""
@@ -210,7 +221,8 @@ class Mainloop(Tile, Generic[Args]):
     @cute.jit
     def compute(self, task: Task, args: Args) -> None:
         """TMEM gives a thread one feature of many rows; a pass through shared memory turns that round."""
-        rows = self.block(task, args).rows
+        block = self.block(task, args)
+        rows = block.rows
         # One buffer only, which leaves the stages room for all the weights of a narrow task with K = 768.
         sC = task.shared(Float32, (ROW_STEP, BLOCK_FEATURES))  # (row, swizzled feature)
         sRows, bias = task.shared(Int32, MAX_ROWS), self._own_bias(task, args)
@@ -219,7 +231,7 @@ class Mainloop(Tile, Generic[Args]):
             sRows[row] = self.output_row(task, row, args)
 
         # A narrow task first makes a pass with no rows, so that the code has come from DRAM when the MMAs end.
-        for first in cutlass.range(select(rows <= ROW_STEP, -ROW_STEP, 0), rows, ROW_STEP, unroll=1):
+        for first in cutlass.range(select(rows <= ROW_STEP, -ROW_STEP, 0), block.least_rows, ROW_STEP, unroll=1):
             if first == 0:
                 self.wait_for_results(task, sC, prepared, args)
             if first >= 0:
@@ -233,7 +245,8 @@ class Mainloop(Tile, Generic[Args]):
         if args.bias is None:
             return None
         row = self.weight_row(task, task.thread, args)
-        return Float32(args.bias[(self.place(task.coord)[0], row) if len(args.bias.shape) == 2 else row])
+        place = (self.place(task.coord)[0], row) if len(args.bias.shape) == 2 else row
+        return Float32(load_if(self.block(task, args).is_real, args.bias, place))
 
     @cute.jit
     def _store_rows(
@@ -248,6 +261,14 @@ class Mainloop(Tile, Generic[Args]):
         for number in cutlass.range_constexpr(len(own)):
             if Uint32(first + own[number]) < Uint32(rows):
                 self.store(task, values[number], places[number], vector * VECTOR, args)
+
+
+@cute.jit
+def load_if(condition: Any, tensor: cute.Tensor, place: Any) -> Any:
+    value = tensor.element_type(0)
+    if condition:
+        value = tensor[place]
+    return value
 
 
 def _plus(value: Float32, bias: Float32 | None) -> Float32:

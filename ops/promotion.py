@@ -36,7 +36,7 @@ class _Turn:
         shift = Int32(block.rows <= ROW_STEP) + Int32(block.rows <= LOADED_COLUMNS)
         number, last = k_block >> shift, (1 << shift) - 1
         slot, place = number & SLOTS - 1, k_block & last
-        closes = (place == last) | (k_block == block.k_blocks - 1)
+        closes = (place == last) | (k_block == block.steps - 1)
         return _Turn(slot, slot * SLOT_COLUMNS + place * block.width, number, place == 0, closes)
 
 
@@ -50,7 +50,7 @@ def fill_slot(task: Task, k_block: Int32, block: Block, multiply: Callable[..., 
     if turn.closes:
         task.handoff(turn.slot).send()
     # The next task takes the same channels.
-    if k_block == block.k_blocks - 1:
+    if k_block == block.steps - 1:
         for slot in cutlass.range(cutlass.min(turn.number + 1, SLOTS), unroll=1):
             task.handoff(slot).receive()
 
@@ -64,9 +64,10 @@ def sum_slots(task: Task, block: Block, factors: cute.Tensor, first: Int32 | int
     accumulator, batch = task.accumulator(wait=False), min(sHeld.shape[0], block.k_blocks)
     sums = cute.make_rmem_tensor((LOADED_COLUMNS, SLOT_COLUMNS // LOADED_COLUMNS), Float32)
     sums.fill(0.0)
-    for start in cutlass.range(0, block.k_blocks, batch, unroll=1):
-        _hold(task, factors, first + start, batch, sHeld)
-        for k_block in cutlass.range(start, cutlass.min(start + batch, block.k_blocks), unroll=1):
+    for start in cutlass.range(0, block.steps, batch, unroll=1):
+        if block.is_real:
+            _hold(task, factors, first + start, batch, sHeld)
+        for k_block in cutlass.range(start, cutlass.min(start + batch, block.steps), unroll=1):
             turn, factor = _Turn.of(k_block, block), sHeld[k_block - start, swizzled(task.thread)]
             if turn.opens:
                 task.handoff(turn.slot).receive()
@@ -77,7 +78,7 @@ def sum_slots(task: Task, block: Block, factors: cute.Tensor, first: Int32 | int
             if turn.closes:
                 task.handoff(turn.slot).send(shared_memory=False)
     for part in cutlass.range_constexpr(sums.shape[1]):
-        if part * LOADED_COLUMNS < block.rows:
+        if part == 0 or part * LOADED_COLUMNS < block.rows:
             accumulator.store(part * LOADED_COLUMNS, sums[None, part].load())
 
 

@@ -8,7 +8,6 @@ warps *promote*: they take each block of K from TMEM, scale it, and add it up in
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -31,6 +30,7 @@ from etc_cute.ops.mainloop import (
     WEIGHT_BYTES,
     Mainloop,
     Operands,
+    load_if,
     load_in_boxes,
     operand_layout,
 )
@@ -154,11 +154,12 @@ class Scaled(Mainloop[Operands]):
         return self._places(width, args).end
 
     @cute.jit
-    def _each_k_block(self, task: Task, stage: Stage, args: Operands, step: Callable[[Stage], None]) -> None:
+    def mma(self, task: Task, stage: Stage, accumulator: Accumulator, args: Operands) -> None:
         """A loop, since a narrow task would wait longer for a second copy of this much code than for a branch."""
         block = self.block(task, args)
         for number in cutlass.range(1 + block.doubled, unroll=1):
-            step(stage.piece((stage.index << block.doubled) + number, number * self.piece_bytes(block.width, args)))
+            piece = stage.piece((stage.index << block.doubled) + number, number * self.piece_bytes(block.width, args))
+            self.multiply(task, piece, accumulator, args)
 
     def _line(self, task: Task, stage: Stage, args: Operands) -> tuple[Int32, Int32, cutlass.Boolean]:
         """The line of a block of K, its first word there, and whether the task has yet to load that line."""
@@ -177,7 +178,7 @@ class Scaled(Mainloop[Operands]):
             )
         if cutlass.const_expr(args.w_factors is not None):  # noqa: SIM102
             # The compute warps must not find them in DRAM, behind the weights.
-            if stage.index == 0:
+            if (stage.index == 0) & self.block(task, args).is_real:
                 prefetch(
                     self._factors_of(task, task.lane * (BLOCK_FEATURES // WARP_SIZE), args), 0, args.w_factors.shape[2]
                 )
@@ -270,7 +271,7 @@ class Scaled(Mainloop[Operands]):
         own, sRows = None, None
         if cutlass.const_expr(args.w_factors is not None):
             own = self._factors_of(task, task.thread, args)
-            own = own if cutlass.const_expr(self.handoffs > 0) else own[0]
+            own = own if cutlass.const_expr(self.handoffs > 0) else load_if(self.block(task, args).is_real, own, 0)
         if cutlass.const_expr(self.spans > 0):
             sRows = task.shared(Float32, MAX_ROWS)
             for row in cutlass.range(task.thread, self.block(task, args).rows, task.threads, unroll=1):

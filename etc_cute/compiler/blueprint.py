@@ -84,6 +84,14 @@ class Blueprint:
         return len(FIXED_PARAMS) + len(self.shared.params) + (ranks + 1 if ranks > 1 else 0)
 
     @property
+    def rehearsed(self) -> list[int]:
+        """The calls whose code an idle CTA runs once for nothing. Shared code is cold only for its first call."""
+        shared = self.shared
+        if len(shared.bodies) < len(shared.rows) or self.ctas > 1:
+            return []
+        return [n for n, body in enumerate(shared.bodies) if body.ragged and getattr(body.tile, "rehearses", False)]
+
+    @property
     def copies_rows(self) -> bool:
         return "task rows" in self.layout.regions
 

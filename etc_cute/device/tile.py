@@ -188,6 +188,9 @@ class Tile(DeviceFunction):
     handoffs = 0
     # With `ctas = 2`: 2 for 2-CTA MMA, which is the default; 1 for MMAs of each CTA's own, and multicast loads.
     cta_group: int | None = None
+    # On a ragged grid: whether an idle CTA may first run an empty task of segment -1, which brings the code from DRAM.
+    # That waits for no event and notifies none, so it must not touch global memory.
+    rehearses = False
 
     def declare_boxes(self, *args: Any) -> Mapping[str, Box]:
         with layout_algebra():

@@ -74,7 +74,9 @@ class Timeline(Spans):
                 elif (warp, name) == (owner, last):
                     call, *coord = tasks[sm, warp]
                     position = tuple(coord[: artifact.calls[call].rank])
-                    spans.append(Span(sm, what, call, position, started[sm, what], us - origin))
+                    # A rehearsal is no task of the call's.
+                    if position[:1] != (-1,):
+                        spans.append(Span(sm, what, call, position, started[sm, what], us - origin))
         names, producers = zip(*((call.name, tuple(call.producers)) for call in artifact.calls), strict=True)
         return Timeline(kind, sms, names, producers, tuple(spans))
 

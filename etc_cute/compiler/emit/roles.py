@@ -23,7 +23,7 @@ from etc_cute.compiler.share import Wiring
 from etc_cute.device.accumulator import Accumulators
 from etc_cute.device.barriers import Position
 from etc_cute.device.pipeline import Openings, StageCursor, StageProducer
-from etc_cute.device.ring import Header, Ring
+from etc_cute.device.ring import REHEARSAL, Header, Ring
 from etc_cute.device.scheduler import Submitted
 from etc_cute.device.tile import loads
 from etc_cute.device.values import Variable, branch, switch
@@ -146,8 +146,18 @@ def notifier_role(launch: Launch, warp: Warp) -> None:
     ring = _ring(launch, warp)
     worker = KernelWorker.make(launch, ring, schedules=False)
     while ring.wait_ready():
-        branch(warp.leads, partial(_finish_task, launch, ring, worker), partial(_finish_half, ring))
+        finish = partial(branch, warp.leads, partial(_finish_task, launch, ring, worker), partial(_finish_half, ring))
+        branch(_is_rehearsal(launch, ring), partial(_finish_rehearsal, ring), finish)
     warp.sync_all()
+
+
+def _is_rehearsal(launch: Launch, ring: Ring) -> Any:
+    return bool(launch.blueprint.rehearsed) and ring.header().index == REHEARSAL
+
+
+def _finish_rehearsal(ring: Ring) -> None:
+    ring.wait_done()
+    ring.release()
 
 
 def _finish_task(launch: Launch, ring: Ring, worker: KernelWorker) -> None:

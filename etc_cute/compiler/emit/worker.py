@@ -19,9 +19,9 @@ from etc_cute.compiler.emit.wirings import Case, at_task, switch_wiring
 from etc_cute.compiler.share import Base, Wiring
 from etc_cute.device import events
 from etc_cute.device.mail import Mail
-from etc_cute.device.ring import NO_BODY, Header, Ring
+from etc_cute.device.ring import NO_BODY, REHEARSAL, Header, Ring
 from etc_cute.device.scheduler import Plan, Submitted, TaskSet, Worker
-from etc_cute.device.values import Variable, elected, global_pointer, select, unflatten
+from etc_cute.device.values import Variable, branch, elected, global_pointer, select, unflatten
 from etc_cute.device.warp import Warp
 from etc_cute.graph.expr import product
 
@@ -137,8 +137,22 @@ class KernelWorker(Worker):
             return super().through_calls(visit, carried)
         # No code is shared, so this adds none, and the warp goes straight through it.
         for call in shared.scheduled_wirings:
+            if [call] == (rehearsed := self._launch.blueprint.rehearsed)[:1]:
+                position = self._ring.position
+                branch((position.slot | position.phase) == 0, partial(self._rehearse, rehearsed))
             carried = visit(replace(self, _only=call), Int32(call), carried)
         return carried
+
+    def _rehearse(self, calls: list[int]) -> None:
+        """For a CTA that has had no task yet, and is about to wait for a ragged grid."""
+        for call in calls:
+            self._launch.frame(Int32(call), [call], self.lane).prepare_maps(
+                self._launch.blueprint.shared.bodies[call].maps
+            )
+            self._ring.wait_free()
+            self._ring.post(Header(call, call, call, REHEARSAL, REHEARSAL, 0, (REHEARSAL,)))
+            self._ring.make_ready(True)
+            self._ring.advance()
 
     @cute.jit
     def enter(self, call: Int32 | int) -> Int32:
