@@ -110,7 +110,7 @@ def make_blueprint(graph: Graph, scheduler: Scheduler, trace: int) -> Blueprint:
             f"the graph has {len(shared.wirings)} calls that differ in tile, shapes or edges, and so need code of "
             f"their own; the limit is {MAX_KINDS_OF_CALL}"
         )
-    plan = scheduler.plan(outline(program))
+    plan = scheduler.plan(outline(program, shared))
     _check_plan(plan, scheduler)
     rows_end = shared.rows_offset + len(shared.rows) * shared.row_words * 8
     tables, _ = _pack({name: len(table) for name, table in plan.tables.items()}, rows_end)

@@ -72,7 +72,7 @@ def _pack(blueprint: Blueprint, arch: str, trace: int, ptx: str, cubin: bytes, r
         state_bytes=blueprint.state_bytes,
         calls=tuple(
             CallName(step.call.name, step.call.site, len(step.call.grid.coords), sorted(info.producers))
-            for step, info in zip(blueprint.program.steps, outline(blueprint.program).calls, strict=True)
+            for step, info in zip(blueprint.program.steps, outline(blueprint.program, shared).calls, strict=True)
         ),
         shared_regions={name: (r.offset, r.bytes) for name, r in blueprint.layout.regions.items()},
         state_regions={name: (r.offset, r.bytes) for name, r in blueprint.plan_state.items()},

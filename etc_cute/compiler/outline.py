@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from etc_cute.compiler.program import Program
+from etc_cute.compiler.share import Shared
 from etc_cute.device.scheduler import CallInfo, Outline
 from etc_cute.graph.call import Call
 from etc_cute.graph.expr import Dim
@@ -20,12 +21,14 @@ from etc_cute.graph.regions import extent, is_interval, tensor_of
 TASK_OVERHEAD_BYTES = 48 * 1024
 
 
-def outline(program: Program) -> Outline:
+def outline(program: Program, shared: Shared) -> Outline:
+    firsts: dict[int, int] = {}
     sources: dict[object, list[int]] = defaultdict(list)
     calls, numbers = [], {step.call: number for number, step in enumerate(program.steps)}
     for number, step in enumerate(program.steps):
         links, grouped = step.links, step.links.groups.waits if step.links.groups else ()
         others = [wait for wait in links.every_wait + links.inner_waits if wait not in grouped]
+        first = firsts.setdefault(shared.wirings[shared.rows[number][0]].body, number)
         calls.append(
             CallInfo(
                 name=step.call.name,
@@ -39,6 +42,7 @@ def outline(program: Program) -> Outline:
                 groups_span_ranks=any(wait.edge.event.spans_ranks for wait in grouped),
                 waits_for_ranks=any(wait.edge.event.spans_ranks and bool(sources[wait.edge.event]) for wait in others),
                 notifies_ranks=any(edge.event.spans_ranks for edge in links.every_notify),
+                repeats=None if first == number else first,
             )
         )
         for edge in links.every_notify:

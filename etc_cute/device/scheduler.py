@@ -36,6 +36,8 @@ class CallInfo:
     # Whether some of its `other_producers` count on every rank; and whether other ranks wait for it.
     waits_for_ranks: bool = False
     notifies_ranks: bool = False
+    # The earliest call that runs the same code, if that is another one.
+    repeats: int | None = None
 
     @property
     def producers(self) -> frozenset[int]:

@@ -154,3 +154,17 @@ def test_balanced_gives_fewer_tasks_to_a_cta_that_is_held_up():
 
     assert tasks_by_cta(Static())[0] == 10
     assert tasks_by_cta(Balanced())[0] < Balanced.lookahead
+
+
+@pytest.mark.parametrize("chained", [True, False])
+def test_balanced_starts_each_round_of_a_chain_on_the_same_cta_and_spreads_other_calls(chained):
+    g, waits = etc.Graph(), {}
+    for number in range(13):
+        done = {g.event(f"done{number}"): "i->"} if chained and number < 12 else {}
+        # The number of arguments gives four kinds of code.
+        g.call_device(Nothing(), (1,), (0,) * (number % 4), in_edges=waits, out_edges=done, name=f"call{number}")
+        waits = done
+    run = etc.compile(g, Balanced()).on("sim", sms=7, record=True, check=True)
+    run()
+    ctas = [entry.cta for entry in sorted(entries(run, "finished"), key=lambda entry: entry.call)]
+    assert ctas == [number % (4 if chained else 7) for number in range(13)]
