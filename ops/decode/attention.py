@@ -17,7 +17,17 @@ from etc_cute.device import WARP_SIZE, Box, Stage, Stages, Task, Tile, divide, l
 from etc_cute.errors import GraphError
 from etc_cute.graph import Tensor
 from etc_cute.ops.checks import Coord, Grid, Region, block_of, expect, expect_fixed, expect_grid
-from etc_cute.ops.decode.flash import BOX_BYTES, BOX_COLUMNS, MAX_HEADS, NO_SCORE, PAGE, Flash, exp2
+from etc_cute.ops.decode.flash import (
+    BOX_BYTES,
+    BOX_COLUMNS,
+    MAX_HEADS,
+    NO_SCORE,
+    PAGE,
+    STAGE_PAGES,
+    Flash,
+    exp2,
+    page_bytes,
+)
 from etc_cute.ops.decode.lanes import WARPS
 from etc_cute.ops.limits import HEAD_SIZES
 from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
@@ -101,7 +111,8 @@ class Attention(_HeadBlocks):
         return [args.out[:, self.columns_of(coord, args.partial)], args.partial[:, heads], args.lse[:, heads]]
 
     def stages(self, task: Task, args: ChunkOperands) -> Stages:
-        return Stages(_page_count(task, args.keys), args.cache.shape[4] // BOX_COLUMNS * BOX_BYTES)
+        count = divide(_page_count(task, args.keys) + (STAGE_PAGES - 1), STAGE_PAGES)[0]
+        return Stages(count, STAGE_PAGES * page_bytes(args.cache.shape[4]))
 
     def _kv_head(self, task: Task, args: ChunkOperands) -> Int32:
         return divide(task.coord[1], args.q.shape[1] // (args.cache.shape[1] * args.cache.shape[4] * self.heads))[0]
@@ -115,13 +126,16 @@ class Attention(_HeadBlocks):
                 for column in cutlass.range_constexpr(0, args.cache.shape[4], BOX_COLUMNS):
                     task.maps["page"].prefetch((page, self._kv_head(task, args), 0, 0, column))
 
-    def prepare_load(self, task: Task, args: ChunkOperands) -> Int32:
-        return _own_page(task, args.pages)
+    def prepare_load(self, task: Task, args: ChunkOperands) -> tuple[Int32, Int32]:
+        return _own_page(task, args.pages), _page_count(task, args.keys)
 
-    def load(self, task: Task, stage: Stage, own_page: Int32, args: ChunkOperands) -> None:
-        page = cute.arch.shuffle_sync(own_page, stage.index)
-        coord = (page, self._kv_head(task, args), 0, 0, task.lane * BOX_COLUMNS)
-        stage.load(task.maps["page"], coord, task.lane * BOX_BYTES, lanes=args.cache.shape[4] // BOX_COLUMNS)
+    def load(self, task: Task, stage: Stage, prepared: tuple[Int32, Int32], args: ChunkOperands) -> None:
+        """The last page fills what is left of the last stage."""
+        (own_page, count), boxes = prepared, args.cache.shape[4] // BOX_COLUMNS
+        number, box = divide(task.lane, boxes)
+        page = cute.arch.shuffle_sync(own_page, cutlass.min(stage.index * STAGE_PAGES + number, count - 1))
+        coord = (page, self._kv_head(task, args), 0, 0, box * BOX_COLUMNS)
+        stage.load(task.maps["page"], coord, task.lane * BOX_BYTES, lanes=STAGE_PAGES * boxes)
 
     @cute.jit
     def compute(self, task: Task, args: ChunkOperands) -> None:
@@ -129,8 +143,8 @@ class Attention(_HeadBlocks):
         chunk, first_head, size = task.coord[0], task.coord[1] * self.heads, args.cache.shape[4]
         row, count = rows[chunk], keys[chunk]
         flash = Flash.make(task, q, row, first_head, self.heads, size)
-        for first in cutlass.range(0, count, PAGE, unroll=1):
-            flash.add_page(task.next_stage().address, count - first)
+        for first in cutlass.range(0, count, STAGE_PAGES * PAGE, unroll=1):
+            flash.add_pages(task.next_stage().address, count - first)
 
         sOutputs = task.shared(Float32, (WARPS, MAX_HEADS, size + PADDING))
         sLargest, sTotals = task.shared(Float32, (WARPS, MAX_HEADS)), task.shared(Float32, (WARPS, MAX_HEADS))

@@ -6,6 +6,7 @@ scores of keys ``g`` and ``g + 8`` for heads ``2t`` and ``2t + 1``, and those he
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -27,12 +28,23 @@ STEP = PAGE // WARPS
 BOX_COLUMNS = 64
 ROW_BYTES = 2 * BOX_COLUMNS
 BOX_BYTES = 2 * PAGE * ROW_BYTES
+# A warp's work on a page is one chain of latencies, so it takes this many pages side by side.
+STAGE_PAGES = 2
 # Finite, so that a warp with no key yet does not subtract infinities.
 NO_SCORE = -1e30
 
 
 def exp2(value: Float32) -> Float32:
     return cute.math.exp2(value, fastmath=True)
+
+
+def page_bytes(size: int) -> int:
+    return size // BOX_COLUMNS * BOX_BYTES
+
+
+def _first_halves(count: Int32) -> Int32:
+    """A mask for the first ``count`` of a register's two elements."""
+    return select(count > 1, -1, select(count > 0, 0xFFFF, 0))
 
 
 def _over_keys(value: Float32, combine: Callable[[Any, Any], Any]) -> Float32:
@@ -66,18 +78,19 @@ class Flash:
             tensor.fill(value)
         return flash
 
-    def add_page(self, address: Int32, keys: Int32) -> None:
-        """Only the page's first ``keys`` are real. The others may hold anything, NaN included."""
-        own_keys = keys - self.task.warp * STEP
-        weights, factors = self._weigh(self._score(address), own_keys)
-        self._accumulate(address + PAGE * ROW_BYTES, weights, factors, own_keys)
+    def add_pages(self, address: Int32, keys: Int32) -> None:
+        """Only the first ``keys`` of the STAGE_PAGES pages are real. The others may hold anything, NaN included."""
+        pages = [address + number * page_bytes(self.steps * STEP) for number in range(STAGE_PAGES)]
+        own_keys = [keys - self.task.warp * STEP - number * PAGE for number in range(STAGE_PAGES)]
+        weights, factors = self._weigh([*map(self._score, pages, own_keys)])
+        self._accumulate([page + PAGE * ROW_BYTES for page in pages], weights, factors, own_keys)
 
     def _load(self, address: Int32, step: int, key: Int32, half: Int32, transposed: bool) -> Sequence[Int32]:
         box, within = divmod(step, BOX_COLUMNS // STEP)
         row = address + box * BOX_BYTES + (self.task.warp * STEP + key) * ROW_BYTES
         return fragments.load_matrices(row + (((2 * within + half) ^ (key & 7)) << 4), transposed)
 
-    def _score(self, address: Int32) -> list[Float32]:
+    def _score(self, address: Int32, real_keys: Int32) -> list[Float32]:
         lane = self.task.lane
         # Two chains, so that an MMA need not wait for the one before.
         sums: list[Sequence[Float32]] = [[Float32(0)] * 4] * 2
@@ -86,33 +99,39 @@ class Flash:
             queries = self.queries[0, step], self.queries[1, step]
             sums[step % 2] = fragments.multiply_add(keys, queries, sums[step % 2], self.dtype)
         scale = math.log2(math.e) / math.sqrt(self.steps * STEP)
-        return [(even + odd) * scale for even, odd in zip(*sums, strict=True)]
+        return [
+            select((lane >> 2) + 8 * (number // 2) < real_keys, (even + odd) * scale, -math.inf, Float32)
+            for number, (even, odd) in enumerate(zip(*sums, strict=True))
+        ]
 
-    def _weigh(self, scores: list[Float32], keys: Int32) -> tuple[list[Int32], list[Float32]]:
-        """The weights as an MMA's B operand, and what each head's earlier sums are to be multiplied by."""
-        real = [(self.task.lane >> 2) + 8 * (number // 2) < keys for number in range(4)]
-        values = [select(is_real, score, -math.inf, Float32) for is_real, score in zip(real, scores, strict=True)]
-        factors = []
+    def _weigh(self, scores: list[list[Float32]]) -> tuple[list[list[Int32]], list[Float32]]:
+        """Each page's weights as an MMA's B operand, and what each head's earlier sums are to be multiplied by."""
+        values, factors = [score for page in scores for score in page], []
         for head in range(2):
-            largest = _over_keys(cute.arch.fmax(values[head], values[head + 2]), cute.arch.fmax)
+            largest = _over_keys(functools.reduce(cute.arch.fmax, values[head::2]), cute.arch.fmax)
             largest = cute.arch.fmax(largest, self.largest[head])
             factors.append(exp2(self.largest[head] - largest))
-            values[head], values[head + 2] = exp2(values[head] - largest), exp2(values[head + 2] - largest)
+            values[head::2] = [exp2(value - largest) for value in values[head::2]]
             self.largest[head] = largest
-            self.totals[head] = self.totals[head] * factors[head] + (values[head] + values[head + 2])
-        return [fragments.transpose(fragments.pack(values[n], values[n + 1], self.dtype)) for n in (0, 2)], factors
+            self.totals[head] = self.totals[head] * factors[head] + functools.reduce(operator.add, values[head::2])
+        halves = [
+            fragments.transpose(fragments.pack(values[n], values[n + 1], self.dtype)) for n in range(0, len(values), 2)
+        ]
+        return [halves[n : n + 2] for n in range(0, len(halves), 2)], factors
 
-    def _accumulate(self, address: Int32, weights: list[Int32], factors: list[Float32], keys: Int32) -> None:
+    def _accumulate(
+        self, pages: list[Int32], weights: list[list[Int32]], factors: list[Float32], keys: list[Int32]
+    ) -> None:
         lane = self.task.lane
         # A weight of zero would not get rid of a NaN, so the values themselves are cleared.
-        masks = [
-            select(left > 1, -1, select(left > 0, 0xFFFF, 0)) for left in (keys - 2 * (lane & 3) - n for n in (0, 8))
-        ]
+        masks = [[_first_halves(own - 2 * (lane & 3) - n) for n in (0, 8)] for own in keys]
         for step in range(self.steps):
-            values = self._load(address, step, (lane & 7) + (lane >> 4) * 8, (lane >> 3) & 1, transposed=True)
-            real = [value & masks[number // 2] for number, value in enumerate(values)]
-            before = [self.outputs[number, step] * factors[number % 2] for number in range(4)]
-            for number, value in enumerate(fragments.multiply_add(real, weights, before, self.dtype)):
+            sums: Sequence[Float32] = [self.outputs[number, step] * factors[number % 2] for number in range(4)]
+            for address, own_weights, own_masks in zip(pages, weights, masks, strict=True):
+                values = self._load(address, step, (lane & 7) + (lane >> 4) * 8, (lane >> 3) & 1, transposed=True)
+                real = [value & own_masks[number // 2] for number, value in enumerate(values)]
+                sums = fragments.multiply_add(real, own_weights, sums, self.dtype)
+            for number, value in enumerate(sums):
                 self.outputs[number, step] = value
 
     def share(self, sOutputs: cute.Tensor, sLargest: cute.Tensor, sTotals: cute.Tensor) -> None:

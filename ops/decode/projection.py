@@ -19,22 +19,23 @@ MAX_SPLITS, LEAST_DEPTH_PER_SPLIT = 8, 512
 WARM_BLOCKS = 12
 
 
+def splits_for(features: int, depth: int) -> int:
+    """Of K, so that one wave of tasks covers most of the SMs."""
+    return max(min(B200_SMS // -(-features // BLOCK_FEATURES), depth // LEAST_DEPTH_PER_SPLIT, MAX_SPLITS), 1)
+
+
 @dataclass(frozen=True)
 class ProjectionOperands(SplitKOperands):
     residual: cute.Tensor
 
 
 class Projection(SplitKGemm):
-    """Takes ``(x, w, partial, residual)``, with K split so that one wave of tasks covers most of the SMs.
-
-    It only starts ``residual`` into L2, for the `AddNorm` that follows.
-    """
+    """Takes ``(x, w, partial, residual)``. It only starts ``residual`` into L2, for the `AddNorm` that follows."""
 
     operands = ProjectionOperands
 
     def __init__(self, features: int, depth: int) -> None:
-        splits = min(B200_SMS // -(-features // BLOCK_FEATURES), depth // LEAST_DEPTH_PER_SPLIT, MAX_SPLITS)
-        super().__init__(max(splits, 1), MAX_ROWS, streams=True)
+        super().__init__(splits_for(features, depth), MAX_ROWS, streams=True)
 
     def check(self, grid: Grid, args: ProjectionOperands) -> None:  # type: ignore[override]
         super().check(grid, args)

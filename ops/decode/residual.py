@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import cutlass
@@ -69,8 +69,14 @@ class _ResidualNorm(Tile):
     def compute(
         self, task: Task, gain: cute.Tensor, normed: cute.Tensor, residual: cute.Tensor, *source: cute.Tensor
     ) -> None:
-        token, hidden = task.coord[0], gain.shape[0]
-        columns = [first + task.thread * VECTOR for first in range(0, hidden, PASS_COLUMNS)]
+        self.normalise(task, normed, residual, source, stores=True)
+
+    def normalise(
+        self, task: Task, normed: cute.Tensor, residual: cute.Tensor, source: Sequence[cute.Tensor], stores: Any
+    ) -> list[cute.TensorSSA]:
+        """Takes the gain's stage. Gives what ``normed`` gets at this thread's `own_columns`, if it ``stores``."""
+        token, hidden = task.coord[0], normed.shape[1]
+        columns = own_columns(task, hidden)
         # Threads past the end repeat the last columns, so that all loads can be issued together.
         values = [self.value(token, cutlass.min(column, hidden - VECTOR), *source) for column in columns]
         squares = sum(
@@ -78,9 +84,17 @@ class _ResidualNorm(Tile):
             for column, value in zip(columns, values, strict=True)
         )
         scale = cute.math.rsqrt(_sum_over_task(task, squares) * (1 / hidden) + self.eps, fastmath=True)
-        sGain = task.next_stage().tensor(gain.element_type, (hidden,))
+        sGain, results = task.next_stage().tensor(normed.element_type, (hidden,)), []
         for column, value in zip(columns, values, strict=True):
-            _store(value, scale, sGain, token, column, normed, residual)
+            gain = load_vector(sGain, cutlass.min(column, hidden - VECTOR), VECTOR)
+            results.append((value * scale * gain.to(Float32)).to(normed.element_type))
+            _store_if((column < hidden) & stores, (token, column), (normed, residual), (results[-1], value))
+        return results
+
+
+def own_columns(task: Task, hidden: int) -> list[Int32]:
+    """The first of each of this thread's vectors. The last may be past the end."""
+    return [first + task.thread * VECTOR for first in range(0, hidden, PASS_COLUMNS)]
 
 
 @cute.jit
@@ -93,18 +107,10 @@ def _sum_over_task(task: Task, value: Float32) -> Float32:
 
 
 @cute.jit
-def _store(
-    value: cute.TensorSSA,
-    scale: Float32,
-    sGain: cute.Tensor,
-    token: Int32,
-    column: Int32,
-    normed: cute.Tensor,
-    residual: cute.Tensor,
-) -> None:
-    if column < normed.shape[1]:
-        store_vector(normed, (token, column), value * scale * load_vector(sGain, column, VECTOR).to(Float32))
-        store_vector(residual, (token, column), value)
+def _store_if(condition: cutlass.Boolean, coord: Any, tensors: tuple[Any, Any], values: tuple[Any, Any]) -> None:
+    if condition:
+        store_vector(tensors[0], coord, values[0])
+        store_vector(tensors[1], coord, values[1])
 
 
 class EmbedNorm(_ResidualNorm):

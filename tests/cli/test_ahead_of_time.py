@@ -135,8 +135,9 @@ def test_code_does_not_grow_with_depth_and_layers_share_their_buffers(kind):
 
     few, many = blueprint(3), blueprint(12)
     assert (many.shared.bodies, many.shared.wirings) == (few.shared.bodies, few.shared.wirings)
-    # No event says when a layer's experts have been guessed, so it keeps the input of its router to itself.
-    kept = sum(place.bytes for tensor, place in many.memory.placements.items() if tensor.name.endswith("mlp_norm.x"))
+    # No event says when a layer's prefetches have ended, so it keeps what they read to itself.
+    read = ("attention_norm.residual", "logits")
+    kept = sum(place.bytes for tensor, place in many.memory.placements.items() if tensor.name.endswith(read))
     assert many.workspace_bytes - kept * (kind == "qwen3_moe") < 1.25 * few.workspace_bytes
 
 

@@ -10,19 +10,27 @@ import torch
 from etc_cute.checkpoints.config import Architecture
 from etc_cute.checkpoints.sharding import shard_architecture
 from etc_cute.checkpoints.weights import list_weights
-from etc_cute.graph import Graph, Size, Tensor, ceil_div
+from etc_cute.graph import Graph, Size, Tensor, ceil_div, maximum, minimum
 from etc_cute.models.decoder.capacity import CHUNK_PAGES, MAX_PAGES, PROMPT_GROUPS, Capacity, pages_for
 from etc_cute.models.decoder.kv_cache import page_shape
 from etc_cute.ops.attention import flash_attention
 from etc_cute.ops.decode.attention import Attention, MergeChunks, heads_per_task
 from etc_cute.ops.decode.exchange import ShareExperts, ShareSplits
+from etc_cute.ops.decode.foresight import fetch_chosen_experts, foresee_experts
 from etc_cute.ops.decode.head import Greedy, LmHead
-from etc_cute.ops.decode.projection import Projection
-from etc_cute.ops.decode.qkv import QkvGemm
+from etc_cute.ops.decode.lanes import WARPS
+from etc_cute.ops.decode.projection import Projection, splits_for
+from etc_cute.ops.decode.qkv import FinishHeads, QkvGemm, SplitQkvGemm
 from etc_cute.ops.decode.residual import AddNorm, CombineNorm, EmbedNorm
+from etc_cute.ops.decode.router import AddNormScore
+from etc_cute.ops.expert_calls import Experts, run_experts
 from etc_cute.ops.gated import GatedGemm
 from etc_cute.ops.mainloop import BLOCK_FEATURES, MAX_ROWS
-from etc_cute.ops.moe import expert_results, route
+from etc_cute.ops.moe import Routing
+from etc_cute.ops.routing import Route
+
+# HBM is free during attention if that reads few pages, and the SMs' stages can hold all the weights after it.
+FEW_CHUNKS, MAX_HELD_WEIGHTS = 8, 12 * 2**20
 
 
 def step_graph(model: Architecture, capacity: Capacity, ranks: int = 1) -> Graph:
@@ -31,11 +39,13 @@ def step_graph(model: Architecture, capacity: Capacity, ranks: int = 1) -> Graph
     x, residual = step.norm(EmbedNorm, "0.attention_norm", step.inputs["ids"], step.weights["embedding"])
     for layer in range(model.layers):
         attended = step.attend(layer, x)
-        x, residual = step.add(AddNorm, f"{layer}.mlp_norm", *step.project(f"{layer}.out", attended, residual))
         following = f"{layer + 1}.attention_norm" if layer + 1 < model.layers else "final_norm"
         if layer in model.expert_layers:
-            x, residual = step.add(CombineNorm, following, residual, *step.experts(layer, x))
+            step.foresee(layer, residual)
+            x, residual, logits = step.score(layer, *step.project(f"{layer}.out", attended, residual))
+            x, residual = step.add(CombineNorm, following, residual, *step.experts(layer, x, logits))
         else:
+            x, residual = step.add(AddNorm, f"{layer}.mlp_norm", *step.project(f"{layer}.out", attended, residual))
             activations = step.activate(layer, x)
             x, residual = step.add(AddNorm, following, *step.project(f"{layer}.down", activations, residual))
     step.choose(x)
@@ -74,9 +84,17 @@ class _Step:
         weight = self.weights[name]
         self.g.call_device(tile, tile.grid(x, weight), (x, weight, *rest), name=name)
 
-    def norm(self, kind: Any, name: str, *source: Tensor) -> tuple[Tensor, Tensor]:
+    def _stream(self, name: str) -> tuple[Tensor, Tensor]:
         hidden = self.model.hidden
-        results = self._rows(f"{name}.x", hidden), self._rows(f"{name}.residual", hidden, torch.float32)
+        return self._rows(f"{name}.x", hidden), self._rows(f"{name}.residual", hidden, torch.float32)
+
+    def _share(self, tile: Any, name: str, *source: Tensor) -> Tensor:
+        inbox = next(self._inboxes)
+        self.g.call_device(tile, tile.grid(inbox), (inbox, *source), name=f"{name}.share")
+        return inbox
+
+    def norm(self, kind: Any, name: str, *source: Tensor) -> tuple[Tensor, Tensor]:
+        results = self._stream(name)
         self.g.call_device(kind(self.model.eps), (self.tokens,), (self.weights[name], *results, *source), name=name)
         return results
 
@@ -84,17 +102,24 @@ class _Step:
         """As `norm`, for a source of which each rank has a part."""
         if self.g.ranks == 1:
             return self.norm(kind, name, residual, *source)
-        tile, inbox = ShareSplits() if kind is AddNorm else ShareExperts(), next(self._inboxes)
-        self.g.call_device(tile, tile.grid(inbox), (inbox, *source), name=f"{name}.share")
+        inbox = self._share(ShareSplits() if kind is AddNorm else ShareExperts(), name, *source)
         return self.norm(AddNorm, name, residual, inbox)
+
+    def score(self, layer: int, residual: Tensor, partial: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As `add`, and the router's logits."""
+        name, router, tile = f"{layer}.mlp_norm", self.weights[f"{layer}.router"], AddNormScore(self.model.eps)
+        parts = partial if self.g.ranks == 1 else self._share(ShareSplits(), name, partial)
+        logits = self.g.buffer(f"{layer}.logits", (WARPS, self.tokens, router.shape[0]), torch.float32)
+        results, count = self._stream(name), tile.stages_per_task(self.tokens, router)
+        args = self.weights[name], *results, residual, parts, router, logits, count
+        self.g.call_device(tile, tile.grid(self.tokens, router), args, name=name)
+        return *results, logits
 
     def attend(self, layer: int, x: Tensor) -> Tensor:
         g, model, inputs = self.g, self.model, self.inputs
         q, out = (self._rows(f"{layer}.{name}", model.heads * model.head_size) for name in ("q", "attended"))
         cache = g.cache(f"{layer}.kv", (self.pages, *page_shape(model)), model.dtype)
-        gains = [self.weights[f"{layer}.qk_norm"]] if model.qk_norm else []
-        places = inputs["positions"], inputs["slots"]
-        self._gemm(f"{layer}.qkv", QkvGemm(model.eps), x, q, cache, *places, self.rotations, *gains)
+        self._project_heads(layer, x, q, cache)
 
         partial = g.buffer(f"{layer}.partial", (self.split_chunks, model.heads, model.head_size), torch.float32)
         results = out, partial, g.buffer(f"{layer}.lse", partial.shape[:2], torch.float32)
@@ -108,6 +133,25 @@ class _Step:
         flash_attention(g, q, cache, *prompts, groups=PROMPT_GROUPS, out=out, name=f"{layer}.prompt_attention")
         return out
 
+    def _project_heads(self, layer: int, x: Tensor, q: Tensor, cache: Tensor) -> None:
+        name, gains = f"{layer}.qkv", [self.weights[f"{layer}.qk_norm"]] if self.model.qk_norm else []
+        tables = self.inputs["positions"], self.inputs["slots"], self.rotations, *gains
+        if (splits := splits_for(*self.weights[name].max_shape)) == 1:
+            self._gemm(name, QkvGemm(self.model.eps), x, q, cache, *tables)
+            return
+        tile, finish = SplitQkvGemm(splits), FinishHeads(self.model.eps)
+        partial = self.g.buffer(f"{name}.partial", tile.partial_shape(x, self.weights[name]), torch.float32)
+        self._gemm(name, tile, x, partial, *tables)
+        self.g.call_device(finish, finish.grid(partial), (partial, q, cache, *tables), name=f"{layer}.heads")
+
+    def foresee(self, layer: int, residual: Tensor) -> None:
+        """Starts the likely experts into L2 during attention, where that leaves HBM free."""
+        if self.model.hidden * self.model.heads * self.model.head_size <= MAX_HELD_WEIGHTS:
+            load = self.inputs["chunk_rows"].shape[0] + self.inputs["prompt_blocks"].shape[0] * FEW_CHUNKS
+            gain, router, gate_up = (self.weights[f"{layer}.{name}"] for name in ("mlp_norm", "router", "gate_up"))
+            wanted = minimum(maximum(FEW_CHUNKS + 1 - load, 0), 1)
+            foresee_experts(self.g, residual, gain, router, gate_up, self.model.top_k, wanted)
+
     def project(self, name: str, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         tile = Projection(*self.weights[name].max_shape)
         partial = self.g.buffer(f"{name}.partial", tile.partial_shape(x, self.weights[name]), torch.float32)
@@ -119,10 +163,17 @@ class _Step:
         self._gemm(f"{layer}.gate_up", GatedGemm(MAX_ROWS, streams=True), x, activations)
         return activations
 
-    def experts(self, layer: int, x: Tensor) -> tuple[Tensor, Tensor]:
-        router, gate_up, down = (self.weights[f"{layer}.{name}"] for name in ("router", "gate_up", "down"))
-        routing = route(self.g, x, router, self.model.top_k, self.model.renormalize)
-        return expert_results(self.g, x, routing, gate_up, down), routing.weights
+    def experts(self, layer: int, x: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:
+        g, top_k, experts = self.g, self.model.top_k, logits.shape[2]
+        ids = self._rows(f"{layer}.ids", top_k, torch.int32)
+        weights = self._rows(f"{layer}.shares", top_k, torch.float32)
+        members = g.buffer(f"{layer}.members", (experts, self.tokens), torch.int32)
+        routing = ids, weights, g.counters(f"{layer}.counts", (experts,)), members
+        tile = Route(self.model.renormalize)
+        g.call_device(tile, tile.grid(ids), (logits, *routing), name=f"{layer}.route")
+        gate_up, down = (self.weights[f"{layer}.{name}"] for name in ("gate_up", "down"))
+        fetch_chosen_experts(g, logits, gate_up, top_k)
+        return run_experts(g, x, Routing(*routing), Experts(gate_up, down)), weights
 
     def choose(self, x: Tensor) -> None:
         g, tile, name = self.g, LmHead(), "embedding" if self.model.tied_embeddings else "lm_head"

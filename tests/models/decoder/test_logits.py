@@ -71,6 +71,18 @@ def test_a_batch_and_the_number_of_sms_change_no_bit(saved, device):
     assert torch.equal(requests[1].logits, load(folder, device, sms=1).logits(ids))
 
 
+@pytest.mark.slow
+def test_a_wide_model_with_split_heads_and_a_shared_out_router_matches_at_any_batch(tmp_path, device):
+    """1096 columns fill no whole pass, and 11 experts no whole stage. 77 tokens are more than one wave of `heads`."""
+    sizes = {"hidden_size": 1096, "num_attention_heads": 12, "num_key_value_heads": 3, "num_experts": 11}
+    model = save_model(tmp_path, "qwen3_moe", changes=sizes | {"num_hidden_layers": 1, "moe_intermediate_size": 16})
+    decoder, ids = load(tmp_path, device), random_ids(77)
+    logits = decoder.logits(ids)
+    assert {"0.heads", "fetch_chosen"} <= {call.name for call in decoder.kernel._artifact.calls}
+    assert_logits_match(logits, model, ids)
+    assert torch.equal(decoder.logits(ids[:2]), logits[:2])
+
+
 def test_greedy_generation_gives_the_tokens_of_transformers(saved, device):
     folder, model = saved("qwen3")
     prompts = [[1, 2, 3], [4, 5]]
