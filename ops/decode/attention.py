@@ -85,6 +85,8 @@ class Attention(_HeadBlocks):
     """On the grid ``(chunks, blocks)``."""
 
     operands = ChunkOperands
+    # Beside the experts' further loaders an equal share is 168, which a whole decoder's compute warps can exceed.
+    registers = 200
     shared_bytes = 4 * WARPS * MAX_HEADS * (max(HEAD_SIZES) + PADDING + 2)
 
     def check(self, grid: Grid, args: ChunkOperands) -> None:
