@@ -177,5 +177,10 @@ def is_gated(activation: Callable[..., Values]) -> bool:
     return count == 2
 
 
+def halves_apart(interleaved: torch.Tensor) -> torch.Tensor:
+    """A view ``[E, 2, I, ...]`` of a weight or bias whose gate and up rows alternate."""
+    return interleaved.unflatten(1, (-1, 2)).transpose(1, 2)
+
+
 def _is_torchs(function: Any) -> bool:
     return inspect.isfunction(function) and function.__module__.partition(".")[0] == "torch"

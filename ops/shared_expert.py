@@ -35,11 +35,11 @@ class SharedExpert:
         """Adds the first half, and gives what adds the second."""
         activation = as_function(self.activation)
         if is_gated(activation):
-            hidden = gated_linear(g, x, self.gate_up, activation=for_tiles(activation), name="shared_gate_up")
+            hidden = gated_linear(g, x, self.gate_up, activation=for_tiles(activation), name="shared_expert_gate_up")
         else:
             epilogue = functools.partial(_activate, activation)
-            hidden = linear(g, x, self.gate_up, epilogue=epilogue, name="shared_gate_up")
-        finish = functools.partial(linear, g, hidden, self.down, name="shared_down")
+            hidden = linear(g, x, self.gate_up, epilogue=epilogue, name="shared_expert_gate_up")
+        finish = functools.partial(linear, g, hidden, self.down, name="shared_expert_down")
         if self.gate is None:
             return finish
         expect(self.gate, (1, x.shape[1]), x.dtype)

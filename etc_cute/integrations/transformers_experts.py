@@ -8,19 +8,11 @@ import torch
 from torch import nn
 
 from etc_cute.errors import ArgumentError, ModelError
-from etc_cute.graph.tensors import dtype_name
 from etc_cute.integrations.experts import fused_experts
-from etc_cute.ops.checks import OPERAND_DTYPES
+from etc_cute.integrations.readers.experts import read_activation, read_weights
+from etc_cute.ops.activations import SILU, Activation
 
 OPTIONS = ("device", "scheduler", "max_tokens", "sms", "deadline", "check", "seed")
-# Transformers' flags on an experts module: the value that we implement, and what the other one means.
-_FLAGS = (
-    ("has_gate", True, "experts without a gate"),
-    ("has_bias", False, "biases"),
-    ("is_transposed", False, "transposed weights"),
-    ("is_concatenated", True, "interleaved gate and up rows"),
-    ("has_post_expert_norm", False, "a norm after each expert"),
-)
 
 
 def register_experts(name: str | None = None, **options: Any) -> str:
@@ -36,15 +28,26 @@ def register_experts(name: str | None = None, **options: Any) -> str:
         from transformers.integrations.moe import ALL_EXPERTS_FUNCTIONS, _default_apply_gate
     except ImportError as error:
         raise ModelError(f"register_experts needs Transformers 5 with its experts interface: {error}") from error
+    describe = torch.compiler.assume_constant_result(_describe_activation)
+
+    def is_swiglu(experts: Any) -> bool:
+        """By its types, so that torch.compile can give all such layers one graph."""
+        is_plain = type(experts)._apply_gate is _default_apply_gate and "_apply_gate" not in experts.__dict__
+        return (
+            is_plain
+            and experts.has_gate
+            and experts.is_concatenated
+            and type(experts.act_fn) in (nn.SiLU, SiLUActivation)
+        )
 
     def forward(
         experts: Any, hidden_states: torch.Tensor, top_k_index: torch.Tensor, top_k_weights: torch.Tensor
     ) -> torch.Tensor:
-        if missing := _unimplemented(experts, _default_apply_gate, (nn.SiLU, SiLUActivation)):
-            raise ModelError(f"{type(experts).__name__} needs what etc-cute does not implement: {'; '.join(missing)}")
-        w1, w2 = experts.gate_up_proj, experts.down_proj
+        w1, w2, w1_bias, w2_bias = read_weights(experts)
+        activation = SILU if is_swiglu(experts) else Activation.from_text(describe(experts))
+        more = {"activation": activation, "w1_bias": w1_bias, "w2_bias": w2_bias, **options}
         # As Transformers' own experts, which under autocast return the dtype that they were given.
-        return fused_experts(hidden_states, w1, w2, top_k_weights, top_k_index, **options).to(hidden_states.dtype)
+        return fused_experts(hidden_states, w1, w2, top_k_weights, top_k_index, **more).to(hidden_states.dtype)
 
     if name is None:
         name = "etc_cute_sim" if options.get("device") == "sim" else "etc_cute"
@@ -52,14 +55,5 @@ def register_experts(name: str | None = None, **options: Any) -> str:
     return name
 
 
-def _unimplemented(experts: Any, plain_gate: Any, silus: tuple[type, ...]) -> list[str]:
-    missing = [
-        f"{meaning} ({flag}={not ours})" for flag, ours, meaning in _FLAGS if getattr(experts, flag, ours) != ours
-    ]
-    if type(experts)._apply_gate is not plain_gate or "_apply_gate" in experts.__dict__:
-        missing.append("a gate of its own (_apply_gate)")
-    elif type(activation := experts.act_fn) not in silus and activation is not nn.functional.silu:
-        missing.append(f"the activation {getattr(activation, '__name__', type(activation).__name__)} (only SiLU)")
-    if (dtype := experts.down_proj.dtype) not in OPERAND_DTYPES:
-        missing.append(f"{dtype_name(dtype)} weights (only {' and '.join(map(dtype_name, OPERAND_DTYPES))})")
-    return missing
+def _describe_activation(experts: Any) -> str:
+    return read_activation(experts).text

@@ -1,16 +1,23 @@
 """Transformers models with our experts."""
 
+import importlib
+import re
 import sys
+from pathlib import Path
 
 import pytest
 import torch
-from transformers import AutoModelForCausalLM, Qwen3MoeConfig, Qwen3MoeForCausalLM
+import transformers
+from transformers import AutoModelForCausalLM, GptOssConfig, Qwen3MoeConfig, Qwen3MoeForCausalLM
+from transformers.models.gpt_oss.modeling_gpt_oss import GptOssExperts
 from transformers.models.qwen3_moe.modeling_qwen3_moe import Qwen3MoeExperts
 
 import etc_cute as etc
+from etc_cute.integrations.readers.experts import read_activation
 from etc_cute.integrations.transformers_experts import register_experts
 from etc_cute.models.reference import TOLERANCE, ReferenceMoE, relative_error
 from etc_cute.models.sharing import Binding
+from tests.integrations.small_modules import small_module
 from tests.integrations.torch_cases import IGNORE_TORCHS_OWN_WARNINGS, compiled
 from tests.models.moe_cases import EXPERTS, HIDDEN, INTERMEDIATE, MAX_TOKENS, TOP_K, make_weights, routing, tokens
 
@@ -85,12 +92,11 @@ def test_the_experts_compile_as_a_full_graph_with_gradients_on(device, ours):
 @pytest.mark.parametrize(
     ("attribute", "value", "complaint"),
     [
-        ("has_bias", True, "biases"),
-        ("is_transposed", True, "transposed weights"),
         ("is_concatenated", False, "interleaved"),
-        ("has_gate", False, "without a gate"),
         ("has_post_expert_norm", True, "a norm after each expert"),
-        ("act_fn", torch.nn.GELU(), "the activation GELU"),
+        ("act_fn", torch.nn.Mish(), "the activation Mish"),
+        ("act_fn", torch.nn.PReLU(init=0.0), "the activation PReLU"),
+        ("_apply_gate", lambda both: torch.nn.functional.silu(both[:, :96]) * both[:, 96:].clamp(max=3e4), "its own"),
         ("_apply_gate", lambda both: both.clamp(max=7), "a gate of its own"),
         ("down_proj", torch.nn.Parameter(torch.zeros(1)), "float32 weights"),
     ],
@@ -100,6 +106,47 @@ def test_what_we_do_not_implement_is_refused_by_name(device, ours, attribute, va
     setattr(experts, attribute, value)
     with pytest.raises(etc.ModelError, match=f"Qwen3MoeExperts needs .*{complaint}"):
         experts(tokens(device, 1), *routing(device, 1))
+
+
+def test_a_gate_is_recognised_again_when_its_settings_change():
+    experts = GptOssExperts(GptOssConfig(hidden_size=8, intermediate_size=8, num_local_experts=2)).bfloat16()
+    assert read_activation(experts) == etc.Activation("swigluoai", alpha=1.702, limit=7)
+    experts.limit = 3.0
+    assert read_activation(experts) == etc.Activation("swigluoai", alpha=1.702, limit=3)
+
+
+def expert_classes():
+    """By family."""
+    for path in sorted(Path(transformers.__file__).parent.glob("models/*/modeling_*.py")):
+        if names := re.findall(r"^@use_experts_implementation.*\nclass (\w+)", path.read_text(), re.MULTILINE):
+            module = importlib.import_module(f"transformers.models.{path.parent.name}.{path.stem}")
+            yield path.parent.name, [getattr(module, name) for name in names]
+
+
+def run_both_ways(device, ours, kind, wrap=lambda experts: experts):
+    """The error against the module's own code in fp32, on tokens that are large enough to be clamped."""
+    experts, x, (ids, weights) = small_module(kind), tokens(device, 2) * 5, routing(device, 2)
+    expected = experts.to(device.memory)(x.float(), ids, weights.float()).detach()
+    experts.config._experts_implementation = ours
+    return relative_error(wrap(experts.bfloat16())(x, ids, weights).detach(), expected)
+
+
+@pytest.mark.slow
+def test_gpt_oss_experts_compile_as_a_full_graph(device, ours):
+    assert run_both_ways(device, ours, GptOssExperts, lambda experts: compiled(experts)[0]) <= TOLERANCE
+
+
+@pytest.mark.slow
+def test_every_family_runs_or_is_refused_by_name(device, ours):
+    errors, refused = {}, {}
+    for family, kinds in expert_classes():
+        try:
+            errors[family] = max(run_both_ways(device, ours, kind) for kind in kinds)
+        except etc.ModelError as error:
+            refused[family] = str(error)
+    assert {family: error for family, error in errors.items() if not error <= TOLERANCE} == {}
+    assert all("a norm after each expert" in reason for reason in refused.values()), refused
+    assert len(errors) >= 20 * len(refused)
 
 
 def test_a_model_on_the_cpu_does_not_fall_back_to_the_simulator(device):

@@ -15,6 +15,7 @@ from etc_cute.integrations.pytorch import moe_ops
 from etc_cute.integrations.pytorch.library import is_watched
 from etc_cute.integrations.pytorch.moe_prepared import Prepared
 from etc_cute.integrations.pytorch.moe_weights import lay_out, name_shared
+from etc_cute.integrations.readers.blocks import read_block
 from etc_cute.models.arguments import autocast, default_device, is_launchable, launchable
 from etc_cute.models.moe_checks import check_routing, check_tokens, read_shape
 from etc_cute.models.moe_form import OF_BLOCK, OF_EXPERTS, WEIGHTS, Form
@@ -108,6 +109,14 @@ class MoELayer(nn.Module):
         # Now, so that the first call can be captured in a CUDA graph.
         self._binding().current()
 
+    @classmethod
+    def from_transformers(cls, block: nn.Module, **options: Any) -> MoELayer:
+        """The layer that computes what a Transformers model's MoE block does. ``options`` are the constructor's."""
+        arguments = read_block(block)
+        if given := sorted(options.keys() & arguments.keys()):
+            raise ArgumentError(f"the block decides {', '.join(given)}")
+        return cls(**arguments, **options)
+
     @property
     def kernel(self) -> Kernel:
         """The kernel behind ``layer(x)``. Layers of one shape share it."""
@@ -131,11 +140,15 @@ class MoELayer(nn.Module):
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         """``x [..., H]`` to ``y [..., H]``."""
         weights = self._weights()
-        if type(x) is torch.Tensor and not is_watched((x, *weights)) and _is_dense_matrix(x):
+        if type(x) is torch.Tensor and not is_watched((x, *weights)) and _has_dense_rows(x):
             try:
                 # The binding checks what it has not seen before. What it refuses is copied, cast or explained below.
                 binding = self._runner.binding(layer_graph, weights, self.top_k, self.renormalize)
-                binding.launch(x=x, y=(y := torch.empty_like(x)))
+                y = torch.empty_like(x)
+                if x.ndim == 2:
+                    binding.launch(x=x, y=y)
+                else:
+                    binding.launch(x=x.flatten(0, -2), y=y.flatten(0, -2))
                 return y
             except ArgumentError:
                 pass
@@ -216,8 +229,8 @@ class MoELayer(nn.Module):
         return (used and used.latest) or self._binding().current()
 
 
-def _is_dense_matrix(x: torch.Tensor) -> bool:
-    return x.layout is torch.strided and not x.is_nested and x.ndim == 2
+def _has_dense_rows(x: torch.Tensor) -> bool:
+    return x.layout is torch.strided and not x.is_nested and x.ndim >= 2 and x.is_contiguous()
 
 
 def _copy_unlaunchable_weights(layer: nn.Module, _: Any) -> None:

@@ -16,7 +16,7 @@ from etc_cute.graph.recipes import RECIPES
 from etc_cute.graph.tensors import Recipe
 from etc_cute.models.moe_checks import QUANTIZED, format_of
 from etc_cute.models.moe_form import Form
-from etc_cute.ops.activations import is_gated
+from etc_cute.ops.activations import halves_apart, is_gated
 from etc_cute.runtime.copies import derived
 from etc_cute.runtime.tensors import launchable
 
@@ -81,8 +81,4 @@ def _recipes(format: str, halves: int, *sources: tuple[tuple[int, ...], torch.dt
 
 def gate_first(interleaved: torch.Tensor) -> torch.Tensor:
     """A weight or bias whose gate and up rows alternate, reordered once."""
-    return derived(interleaved, _halves_apart).view(interleaved.shape)
-
-
-def _halves_apart(interleaved: torch.Tensor) -> torch.Tensor:
-    return interleaved.unflatten(1, (-1, 2)).transpose(1, 2)
+    return derived(interleaved, halves_apart).view(interleaved.shape)
