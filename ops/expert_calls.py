@@ -95,7 +95,6 @@ def _quantized_calls(g: Graph, x: Tensor, routing: Any, experts: Any, results: t
     first = _QuantizingGateUp(routing.ids.max_shape[1], experts.activation, experts.gated, width)
     first = scaled(first, gate_up, rows.spans, x.dtype)
     second = scaled(Down(), down, -(-width // EXPONENT_COLUMNS) * (rows.spans > 0), x.dtype)
-    first.max_rows = second.max_rows = min(first.max_rows, second.max_rows)
     capacity = activation_shape(expert_tiles(routing.counts, results[0].shape[0], first.max_rows), width)
     between = QuantizedRows.declare(g, "activations", *capacity, down.format, whole_rows=False)
     written = {"out_scales": between.scales, "out_exponents": between.exponents}

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from cutlass import Float32, Int32, cute
+from cutlass import Int32, cute
 
 from etc_cute.device import Box, Task, store_vector
 from etc_cute.graph import Tensor
 from etc_cute.ops.checks import FLOATS, Coord, Grid, Region, expect, expect_fixed
 from etc_cute.ops.gemm import DenseMainloop, GemmOperands
 from etc_cute.ops.mainloop import BLOCK_FEATURES, BLOCK_K, VECTOR, operand_box, row_boxes
+from etc_cute.ops.vector_math import sigmoid
 
 GATED_FEATURES = BLOCK_FEATURES // 2
 # Of the gate's values and the up projection's, or of the latter alone: VECTOR of each, in fp32.
@@ -32,11 +33,7 @@ def gate_up_block(
 
 
 def swiglu(gate: cute.TensorSSA, up: cute.TensorSSA) -> cute.TensorSSA:
-    denominator = 1.0 + cute.math.exp2(gate * -math.log2(math.e), fastmath=True)
-    sigmoid = cute.make_rmem_tensor(VECTOR, Float32)
-    for number in range(VECTOR):
-        sigmoid[number] = cute.arch.rcp_approx(denominator[number])
-    return gate * sigmoid.load() * up
+    return gate * sigmoid(gate) * up
 
 
 class GatedGemm(DenseMainloop[GemmOperands]):

@@ -201,10 +201,10 @@ class Mainloop(Tile, Generic[Args]):
         sW, sX = stage.split(args.x.element_type, operand_layout(BLOCK_FEATURES), operand_layout(MAX_ROWS))
         accumulator.multiply(sW, sX, self.block(task, args).width, stage.index > 0)
 
-    def weight_row(self, task: Task, thread: Int32, args: Args) -> Int32:
-        """Of the task's matrix: the row whose results that compute thread has in TMEM."""
+    def weight_row(self, task: Task, lane: Int32, args: Args) -> Int32:
+        """Of the task's matrix: the row whose results are in that lane of TMEM."""
         rows, height = args.w.shape[-2] // self.halves, BLOCK_FEATURES // self.halves
-        half, feature = divide(thread, height)
+        half, feature = divide(lane, height)
         block = self.place(task.coord)[1] * self.ctas + task.cta * (self.ctas - 1)
         return half * rows + cutlass.min(block * height + feature, rows - 1)
 
@@ -222,29 +222,29 @@ class Mainloop(Tile, Generic[Args]):
     def compute(self, task: Task, args: Args) -> None:
         """TMEM gives a thread one feature of many rows; a pass through shared memory turns that round."""
         block = self.block(task, args)
-        rows = block.rows
+        rows, step, (own, feature) = block.rows, task.threads // BLOCK_FEATURES * ROW_STEP, group_place(task)
         # One buffer only, which leaves the stages room for all the weights of a narrow task with K = 768.
-        sC = task.shared(Float32, (ROW_STEP, BLOCK_FEATURES))  # (row, swizzled feature)
+        sC = task.shared(Float32, (step, BLOCK_FEATURES))  # (row, swizzled feature)
         sRows, bias = task.shared(Int32, MAX_ROWS), self._own_bias(task, args)
         prepared = self.prepare_results(task, args)
         for row in cutlass.range(task.thread, rows, task.threads, unroll=1):
             sRows[row] = self.output_row(task, row, args)
 
         # A narrow task first makes a pass with no rows, so that the code has come from DRAM when the MMAs end.
-        for first in cutlass.range(select(rows <= ROW_STEP, -ROW_STEP, 0), block.least_rows, ROW_STEP, unroll=1):
+        for first in cutlass.range(select(rows <= ROW_STEP, -step, 0), block.least_rows, step, unroll=1):
             if first == 0:
                 self.wait_for_results(task, sC, prepared, args)
             if first >= 0:
-                values = self.read_results(task, first, prepared, args)
+                values = self.read_results(task, first + own, prepared, args)
                 for number in cutlass.range_constexpr(ROW_STEP):
-                    sC[number, swizzled(task.thread)] = _plus(values[number], bias)
+                    sC[own + number, swizzled(feature)] = _plus(values[number], bias)
             task.sync()
             self._store_rows(task, sC, sRows, first, rows, args)
 
     def _own_bias(self, task: Task, args: Args) -> Float32 | None:
         if args.bias is None:
             return None
-        row = self.weight_row(task, task.thread, args)
+        row = self.weight_row(task, group_place(task)[1], args)
         place = (self.place(task.coord)[0], row) if len(args.bias.shape) == 2 else row
         return Float32(load_if(self.block(task, args).is_real, args.bias, place))
 
@@ -254,13 +254,21 @@ class Mainloop(Tile, Generic[Args]):
     ) -> None:
         half = BLOCK_FEATURES // self.halves
         own_row, vector = divide(task.thread, half // VECTOR)
-        own = [own_row + step for step in range(0, ROW_STEP, task.threads * VECTOR // half)]
+        own = [own_row + step for step in range(0, sC.shape[0], task.threads * VECTOR // half)]
         places = [sRows[cutlass.max(cutlass.min(first + row, rows - 1), 0)] for row in own]
         values = [[_read(sC, row, part * half + vector * VECTOR) for part in range(self.halves)] for row in own]
         task.sync()
         for number in cutlass.range_constexpr(len(own)):
             if Uint32(first + own[number]) < Uint32(rows):
                 self.store(task, values[number], places[number], vector * VECTOR, args)
+
+
+def group_place(task: Task) -> tuple[Int32 | int, Int32]:
+    """This compute thread's first row in a step of the epilogue, and its lane of TMEM."""
+    if task.threads == BLOCK_FEATURES:
+        return 0, task.thread
+    group, lane = divide(task.thread, BLOCK_FEATURES)
+    return group * ROW_STEP, lane
 
 
 @cute.jit

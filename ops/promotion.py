@@ -1,6 +1,7 @@
 """Sums a GEMM's blocks of K in registers, each times a factor that the tensor core cannot apply.
 
-The MMA warp fills two slots of the accumulator in turn, while the compute warps take the other.
+The MMA warp fills two slots of TMEM in turn, while the compute warps take the other. Their two groups share a slot as
+they share the epilogue: each takes every other ROW_STEP columns.
 """
 
 from __future__ import annotations
@@ -12,12 +13,12 @@ import cutlass
 from cutlass import Float32, Int32, cute
 
 from etc_cute.device import Task
-from etc_cute.ops.mainloop import ROW_STEP, Block, swizzled
+from etc_cute.ops.mainloop import ROW_STEP, Block, group_place, swizzled
 
-SLOTS, SLOT_COLUMNS = 2, 96
-LOADED_COLUMNS = 32
-# For the sums, a load, and what the task loop keeps.
-REGISTERS = 232
+SLOTS, SLOT_COLUMNS, GROUPS = 2, 160, 2
+STEP = GROUPS * ROW_STEP
+# Of ROW_STEP columns each. The other group hides the rest of TMEM's latency.
+LOADS_IN_FLIGHT = 2
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,23 @@ class _Turn:
     number: Int32
     opens: cutlass.Boolean
     closes: cutlass.Boolean
+    is_refilled: cutlass.Boolean
 
     @staticmethod
     def of(k_block: Int32, block: Block) -> _Turn:
-        shift = Int32(block.rows <= ROW_STEP) + Int32(block.rows <= LOADED_COLUMNS)
+        shift = Int32(block.rows <= STEP) + Int32(block.rows <= 2 * STEP)
         number, last = k_block >> shift, (1 << shift) - 1
         slot, place = number & SLOTS - 1, k_block & last
         closes = (place == last) | (k_block == block.steps - 1)
-        return _Turn(slot, slot * SLOT_COLUMNS + place * block.width, number, place == 0, closes)
+        is_refilled = number + SLOTS << shift < block.steps
+        return _Turn(
+            slot,
+            slot * SLOT_COLUMNS + place * (block.width + ROW_STEP & -STEP),
+            number,
+            place == 0,
+            closes,
+            is_refilled,
+        )
 
 
 @cute.jit
@@ -45,48 +55,64 @@ def fill_slot(task: Task, k_block: Int32, block: Block, multiply: Callable[..., 
     """In the MMA warp. ``multiply`` takes the first column as ``into``."""
     turn = _Turn.of(k_block, block)
     if turn.opens & (turn.number >= SLOTS):
-        task.handoff(turn.slot).receive()
+        task.handoff(turn.slot, None).receive()
     multiply(into=turn.column)
     if turn.closes:
-        task.handoff(turn.slot).send()
-    # The next task takes the same channels.
-    if k_block == block.steps - 1:
-        for slot in cutlass.range(cutlass.min(turn.number + 1, SLOTS), unroll=1):
-            task.handoff(slot).receive()
+        task.handoff(turn.slot, None).send()
 
 
 @cute.jit
-def sum_slots(task: Task, block: Block, factors: cute.Tensor, first: Int32 | int, sHeld: cute.Tensor) -> None:
+def sum_slots(task: Task, block: Block, factors: cute.Tensor, first: Int32 | int, sC: cute.Tensor) -> None:
     """Leaves the sum in the first slot. ``factors`` are this thread's, of which the task's start at ``first``.
 
-    They wait in this thread's column of ``sHeld``: one at a time, each load would queue behind the stages in flight.
+    They wait in this thread's part of ``sC``: one at a time, each load would queue behind the stages in flight.
     """
-    accumulator, batch = task.accumulator(wait=False), min(sHeld.shape[0], block.k_blocks)
-    sums = cute.make_rmem_tensor((LOADED_COLUMNS, SLOT_COLUMNS // LOADED_COLUMNS), Float32)
+    (own, feature), batch = group_place(task), min(ROW_STEP, block.k_blocks)
+    sHeld = cute.domain_offset(own, sC[None, swizzled(feature)])
+    sums = cute.make_rmem_tensor((ROW_STEP, SLOT_COLUMNS // STEP), Float32)
     sums.fill(0.0)
     for start in cutlass.range(0, block.steps, batch, unroll=1):
         if block.is_real:
-            _hold(task, factors, first + start, batch, sHeld)
+            _hold(factors, first + start, batch, sHeld)
         for k_block in cutlass.range(start, cutlass.min(start + batch, block.steps), unroll=1):
-            turn, factor = _Turn.of(k_block, block), sHeld[k_block - start, swizzled(task.thread)]
+            turn, factor = _Turn.of(k_block, block), sHeld[k_block - start]
             if turn.opens:
-                task.handoff(turn.slot).receive()
-            for part in cutlass.range_constexpr(sums.shape[1]):
-                if part == 0 or part * LOADED_COLUMNS < block.rows:
-                    values = accumulator.load(turn.column + part * LOADED_COLUMNS, LOADED_COLUMNS)
-                    _add(sums[None, part], values, factor)
-            if turn.closes:
-                task.handoff(turn.slot).send(shared_memory=False)
+                task.handoff(turn.slot, None).receive()
+            if block.rows <= STEP:
+                _add(task, turn, sums, 1, factor)
+            elif block.rows <= 2 * STEP:
+                _add(task, turn, sums, 2, factor)
+            else:
+                _add(task, turn, sums, sums.shape[1], factor)
+    # Each group writes only columns that it alone has read: a block of K starts at a multiple of STEP.
+    accumulator = task.accumulator(wait=False)
     for part in cutlass.range_constexpr(sums.shape[1]):
-        if part == 0 or part * LOADED_COLUMNS < block.rows:
-            accumulator.store(part * LOADED_COLUMNS, sums[None, part].load())
+        if part * STEP < block.least_rows:
+            accumulator.store(own + part * STEP, sums[None, part].load())
 
 
-def _hold(task: Task, factors: cute.Tensor, first: Int32, count: int, sHeld: cute.Tensor) -> None:
+def _hold(factors: cute.Tensor, first: Int32, count: int, sHeld: cute.Tensor) -> None:
     values = [factors[cutlass.min(first + number, factors.shape[0] - 1)] for number in range(count)]
     for number, value in enumerate(values):
-        sHeld[number, swizzled(task.thread)] = value
+        sHeld[number] = value
 
 
-def _add(sums: cute.Tensor, values: cute.TensorSSA, factor: Float32) -> None:
-    sums.store(sums.load() + values * factor)
+def _add(task: Task, turn: _Turn, sums: cute.Tensor, parts: int, factor: Float32) -> None:
+    accumulator, first, loaded = (
+        task.accumulator(wait=False),
+        turn.column + group_place(task)[0],
+        list[cute.TensorSSA](),
+    )
+    for part in range(parts):
+        while len(loaded) < min(part + LOADS_IN_FLIGHT, parts):
+            loaded.append(accumulator.load(first + len(loaded) * STEP, ROW_STEP))
+        if part == parts - 1:
+            _give_back(task, turn)
+        for number in range(ROW_STEP):
+            sums[number, part] += loaded[part][number] * factor
+
+
+@cute.jit
+def _give_back(task: Task, turn: _Turn) -> None:
+    if turn.closes & turn.is_refilled:
+        task.handoff(turn.slot, None).send(shared_memory=False)

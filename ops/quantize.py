@@ -19,7 +19,7 @@ from cutlass import Float32, Int32, Uint8, cute
 from etc_cute.device import B200_SMS, WARP_SIZE, Task, Tile, divide, load_vector, select, store_vector
 from etc_cute.graph import Graph, Size, Tensor, ceil_div, maximum, minimum
 from etc_cute.ops.checks import OPERAND_DTYPES, Coord, Grid, Region, block_of, expect, expect_fixed
-from etc_cute.ops.decode.lanes import WARPS, Team
+from etc_cute.ops.decode.lanes import Team
 from etc_cute.ops.limits import VECTOR
 
 MX_BLOCK, NV_BLOCK, EXPONENT_COLUMNS = 32, 16, 64
@@ -28,6 +28,8 @@ WORD_BYTES, TMA_BYTES = 4, 16
 MANTISSA_BITS, BIAS, NOT_FINITE = 23, 127, 255
 # A lane has this many vectors in flight.
 PASS_VECTORS = 4
+# As many as the GEMM that follows has.
+WARPS = 8
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class QuantizeOperands:
 class Quantize(Tile):
     """A warp for each row, in one wave of tasks."""
 
-    operands = QuantizeOperands
+    operands, compute_warps = QuantizeOperands, WARPS
 
     def rows_per_task(self, x: Tensor) -> Size:
         return maximum(ceil_div(x.shape[0], B200_SMS * WARPS), 1) * WARPS
@@ -101,7 +103,7 @@ class Quantize(Tile):
             if cutlass.const_expr(args.exponents is not None):
                 exponent = _row_exponent(task, args.x, row, step)
                 if task.lane == 0:
-                    args.exponents[row, 0] = Uint8(exponent)
+                    cute.recast_tensor(args.exponents, Int32)[row, 0] = exponent
             for start in cutlass.range(0, columns, step, unroll=1):
                 for column, values in _load_pass(task, args.x, row, start, min(step, columns)):
                     store_quantized(values, task.lane, (row, column), args.data, args.scales, exponent)

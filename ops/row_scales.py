@@ -27,7 +27,7 @@ _BYTES, _SIGNS, _E4M3_MANTISSA_BITS, _E4M3_EXPONENTS = 0x01010101, 0x80808080, 3
 def arrange(task: Task, sLines: cute.Tensor, sTiles: cute.Tensor, width: Int32, rescale: Any) -> None:
     """From ``(row, word)`` to ``(128 rows, word, lane, warp)``. ``rescale`` may map a row and its words to others."""
     for row in cutlass.range(task.lane, width, WARP_SIZE, unroll=1):
-        words = rescale(row, _load_words(sLines, row, sTiles.shape[1]))
+        words = rescale(row, load_words(sLines, row, sTiles.shape[1]))
         tile, warp = divide(row >> 5, TILE_ROWS // WARP_SIZE)
         for number in cutlass.range_constexpr(len(words)):
             sTiles[tile, number, task.lane, warp] = words[number]
@@ -42,21 +42,19 @@ def publish() -> None:
 
 def to_common_exponent(sExponents: cute.Tensor, spans: int, line: Int32, row: Int32, words: list[Int32]) -> list[Int32]:
     """Each word of e4m3 scales is relative to an exponent of its own. Makes them all relative to the row's largest."""
-    common = largest_exponent(sExponents, row, spans)
+    common = largest_byte(load_words(sExponents, row, -(-spans // WORD_BYTES)))
     own = load_vector(sExponents, (row, line * (LINE_WORDS // WORD_BYTES)), LINE_WORDS // WORD_BYTES)
     exponents = [own[number // WORD_BYTES] >> 8 * (number % WORD_BYTES) & 0xFF for number in range(len(words))]
     return [_shrink(word, common - exponent) for word, exponent in zip(words, exponents, strict=True)]
 
 
-def largest_exponent(exponents: cute.Tensor, row: Int32, spans: int) -> Int32:
-    """Of a row's words of exponents."""
-    words = _load_words(exponents, row, -(-spans // WORD_BYTES))
+def largest_byte(words: list[Int32]) -> Int32:
     # Of two halves, the greater has the greater high byte.
     pair = Uint32(functools.reduce(_max_of_halves, [*words, *(word << 8 for word in words)]))
     return Int32(cutlass.max(pair >> 24, pair >> 8 & 0xFF))
 
 
-def _load_words(words: cute.Tensor, row: Int32, count: int) -> list[Int32]:
+def load_words(words: cute.Tensor, row: Int32, count: int) -> list[Int32]:
     quads = [load_vector(words, (row, first), _QUAD) for first in range(0, count, _QUAD)]
     return [quads[number // _QUAD][number % _QUAD] for number in range(count)]
 

@@ -15,7 +15,7 @@ import cutlass
 import torch
 from cutlass import Float32, Int32, Uint8, cute
 
-from etc_cute.device import WARP_SIZE, Accumulator, BlockScaledMma, Box, Stage, Task, divide, load_vector
+from etc_cute.device import WARP_SIZE, Accumulator, BlockScaledMma, Box, Stage, Task, divide, load_vector, store_vector
 from etc_cute.device import prefetch_vector as prefetch
 from etc_cute.errors import GraphError
 from etc_cute.graph import PackedWeight, Packing, Tensor
@@ -30,6 +30,7 @@ from etc_cute.ops.mainloop import (
     WEIGHT_BYTES,
     Mainloop,
     Operands,
+    group_place,
     load_if,
     load_in_boxes,
     operand_layout,
@@ -38,7 +39,7 @@ from etc_cute.ops.quantize import BIAS, EXPONENT_COLUMNS, WORD_BYTES, QuantizedR
 from etc_cute.ops.row_scales import LINE_BYTES, LINE_WORDS, TILE_BYTES, TILE_ROWS
 
 # Of an accumulator's 256 columns, the weights' scales take 16, and a line of the rows' takes 32 for each 128 rows.
-MAX_SCALED_ROWS, WEIGHT_SCALE_COLUMNS, TILE_COLUMNS = 176, 16, 4
+WEIGHT_SCALE_COLUMNS, TILE_COLUMNS, TMEM_COLUMNS = 16, 4, 512
 FP8_BLOCK, MAX_SPANS, KIB = 128, 256, 1024
 ONES = BIAS * 0x01010101
 Tile = TypeVar("Tile", bound=Mainloop)
@@ -52,10 +53,10 @@ def scaled(tile: Tile, weight: PackedWeight, spans: int, dtype: torch.dtype) -> 
         raise GraphError(f"{weight} is too deep: NVFP4 experts are at most {MAX_SPANS * EXPONENT_COLUMNS} wide")
     result: Any = object.__new__(_with_scales(type(tile)))  # type: ignore[arg-type]
     vars(result).update(vars(tile), packing=weight.packing, depth=weight.shape[-1], spans=spans, dtype=dtype)
-    promotes = weight.packing.factors is not None and weight.packing.factors[1] > 1
-    result.handoffs, result.max_rows = (promotion.SLOTS, promotion.SLOT_COLUMNS) if promotes else (0, MAX_SCALED_ROWS)
-    result.registers = promotion.REGISTERS if promotes else tile.registers
-    result.unpacks, result.shared_bytes = weight.format == "mxfp4", tile.shared_bytes + 4 * MAX_ROWS * (spans > 0)
+    if weight.packing.factors is not None and weight.packing.factors[1] > 1:
+        result.handoffs, result.tmem_columns = promotion.SLOTS, TMEM_COLUMNS
+    result.unpacks = weight.format == "mxfp4"
+    result.shared_bytes = tile.shared_bytes + 4 * (ROW_STEP * BLOCK_FEATURES + MAX_ROWS * (spans > 0))
     if hasattr(tile, "block_rows"):
         result.block_rows = min(tile.block_rows, result.max_rows)
     return result
@@ -87,17 +88,29 @@ class _Places:
 
 
 @dataclass(frozen=True)
+class _Columns:
+    """In TMEM: where each operand's scales start, and from one word of the rows' to the next."""
+
+    of_weights: int
+    of_rows: int
+    step: int
+
+
+@dataclass(frozen=True)
 class _Factors:
     """This thread's feature's, or if it promotes, one for each block of K; and the rows'."""
 
     own: Any
+    exponents: list[Int32]
     sRows: Any
 
 
 class Scaled(Mainloop[Operands]):
     """Comes before the tile's own class, which must have `own_rows` and `source_row`."""
 
-    block_k = ROW_BYTES
+    block_k, max_rows = ROW_BYTES, promotion.SLOT_COLUMNS
+    # The MMAs are two or four times as fast as in 16 bits, and four warps' epilogue would fall behind them.
+    compute_warps, registers = 4 * promotion.GROUPS, 168
     packing: Packing
     # Of the operands before they were quantised.
     depth: int
@@ -153,14 +166,6 @@ class Scaled(Mainloop[Operands]):
     def piece_bytes(self, width: Any, args: Operands) -> Any:
         return self._places(width, args).end
 
-    @cute.jit
-    def mma(self, task: Task, stage: Stage, accumulator: Accumulator, args: Operands) -> None:
-        """A loop, since a narrow task would wait longer for a second copy of this much code than for a branch."""
-        block = self.block(task, args)
-        for number in cutlass.range(1 + block.doubled, unroll=1):
-            piece = stage.piece((stage.index << block.doubled) + number, number * self.piece_bytes(block.width, args))
-            self.multiply(task, piece, accumulator, args)
-
     def _line(self, task: Task, stage: Stage, args: Operands) -> tuple[Int32, Int32, cutlass.Boolean]:
         """The line of a block of K, its first word there, and whether the task has yet to load that line."""
         k_block = self.first_k_block(task, args.x.shape[1]) + stage.index
@@ -183,11 +188,11 @@ class Scaled(Mainloop[Operands]):
                     self._factors_of(task, task.lane * (BLOCK_FEATURES // WARP_SIZE), args), 0, args.w_factors.shape[2]
                 )
 
-    def _factors_of(self, task: Task, thread: Int32, args: Operands) -> cute.Tensor:
-        """For the feature of that compute thread."""
+    def _factors_of(self, task: Task, lane: Int32, args: Operands) -> cute.Tensor:
+        """For the feature in that lane of TMEM."""
         rows, blocks = args.w.shape[-2], args.w_factors.shape[1]
         height = 1 if blocks == rows else rows if blocks == 1 else FP8_BLOCK
-        return args.w_factors[self.place(task.coord)[0], divide(self.weight_row(task, thread, args), height)[0], None]
+        return args.w_factors[self.place(task.coord)[0], divide(self.weight_row(task, lane, args), height)[0], None]
 
     @cute.jit
     def load_consecutive_rows(
@@ -212,52 +217,70 @@ class Scaled(Mainloop[Operands]):
             stage.gather(task.maps["scales token"], rows, line * LINE_BYTES, offset, lanes=lanes)
 
     @cute.jit
-    def multiply(self, task: Task, stage: Stage, accumulator: Accumulator, args: Operands) -> None:
-        format, width = self.packing.format, self.block(task, args).width
-        mma, places = (
-            BlockScaledMma(accumulator, "mxfp8" if cutlass.const_expr(format == "fp8") else format),
-            self._places(width, args),
-        )
-        step = TILE_COLUMNS * -(-self.max_rows // TILE_ROWS)
-        of_weights = self.max_rows * max(self.handoffs, 1)
-        of_rows, (line, word, is_new) = of_weights + WEIGHT_SCALE_COLUMNS, self._line(task, stage, args)
-        sScales = stage.view(Int32, cute.make_layout(self._block_words * TILE_ROWS), places.weight_scales)
+    def mma(self, task: Task, stage: Stage, accumulator: Accumulator, args: Operands) -> None:
+        block, format = self.block(task, args), self.packing.format
+        mma = BlockScaledMma(accumulator, "mxfp8" if cutlass.const_expr(format == "fp8") else format)
+        first = stage.piece(stage.index << block.doubled, 0)
+        # A line holds an even number of blocks of K, so only a stage's first can open one.
+        line, _, is_new = self._line(task, first, args)
         if is_new:
-            self._copy_line(task, stage, mma, line, sScales, (of_weights, of_rows, step), args)
-        if cutlass.const_expr(format != "fp8"):
-            mma.copy_scales(sScales, of_weights)
+            self._arrange(task, first, line, args)
+            _wait_unless_first(stage)
+            self._copy_line(task, first, mma, args)
+        elif cutlass.const_expr(format != "fp8"):
+            stage.wait_for_earlier_mmas()
+        # Not unrolled: a narrow task would wait longer for a second copy of this much code than for a branch.
+        for number in cutlass.range(1 + block.doubled, unroll=1):
+            piece = first.piece(first.index + number, number * self.piece_bytes(block.width, args))
+            self._multiply(task, piece, mma, number, args)
 
-        sW, sX = stage.split(Uint8, *(operand_layout(rows, depth=ROW_BYTES) for rows in (BLOCK_FEATURES, MAX_ROWS)))
-        scales = of_weights, of_rows + word * step
-        if cutlass.const_expr(self.handoffs > 0):
-            multiply = functools.partial(mma.multiply, sW, sX, width, False, scales)
-            promotion.fill_slot(task, stage.index, self.block(task, args), multiply)
-        else:
-            mma.multiply(sW, sX, width, stage.index > 0, scales, b_step=step)
+    @property
+    def _columns(self) -> _Columns:
+        of_weights = self.max_rows * max(self.handoffs, 1)
+        return _Columns(of_weights, of_weights + WEIGHT_SCALE_COLUMNS, TILE_COLUMNS * -(-self.max_rows // TILE_ROWS))
+
+    def _weight_scales(self, task: Task, stage: Stage, args: Operands) -> cute.Tensor:
+        offset = self._places(self.block(task, args).width, args).weight_scales
+        return stage.view(Int32, cute.make_layout(self._block_words * TILE_ROWS), offset)
+
+    def _tiles(self, task: Task, stage: Stage, args: Operands) -> cute.Tensor:
+        words = min(LINE_WORDS, args.x_scales.shape[1] // WORD_BYTES)
+        layout = _row_major(self._columns.step // TILE_COLUMNS, words, WARP_SIZE, TILE_COLUMNS)
+        return stage.view(Int32, layout, self._places(self.block(task, args).width, args).tiles)
+
+    def _arrange(self, task: Task, stage: Stage, line: Int32, args: Operands) -> None:
+        width = self.block(task, args).width
+        places = self._places(width, args)
+        if self.packing.format == "fp8":
+            ones = cute.full(TILE_COLUMNS, ONES, Int32)
+            store_vector(self._weight_scales(task, stage, args), task.lane * TILE_COLUMNS, ones)
+        sLines = stage.view(Int32, _row_major(self.max_rows, LINE_WORDS), places.lines)
+        row_scales.arrange(
+            task, sLines, self._tiles(task, stage, args), width, self._rescale(stage, line, places, args)
+        )
 
     @cute.jit
-    def _copy_line(
-        self,
-        task: Task,
-        stage: Stage,
-        mma: BlockScaledMma,
-        line: Int32,
-        sOnes: cute.Tensor,
-        columns: tuple,
-        args: Operands,
-    ) -> None:
-        (of_weights, of_rows, step), width = columns, self.block(task, args).width
-        places, words = self._places(width, args), min(LINE_WORDS, args.x_scales.shape[1] // WORD_BYTES)
-        sLines = stage.view(Int32, _row_major(self.max_rows, LINE_WORDS), places.lines)
-        sTiles = stage.view(Int32, _row_major(step // TILE_COLUMNS, words, WARP_SIZE, TILE_COLUMNS), places.tiles)
+    def _copy_line(self, task: Task, stage: Stage, mma: BlockScaledMma, args: Operands) -> None:
+        columns, sTiles = self._columns, self._tiles(task, stage, args)
         if cutlass.const_expr(self.packing.format == "fp8"):
-            for number in cutlass.range_constexpr(TILE_COLUMNS):
-                sOnes[task.lane * TILE_COLUMNS + number] = Int32(ONES)
-        row_scales.arrange(task, sLines, sTiles, width, self._rescale(stage, line, places, args))
-        if cutlass.const_expr(self.packing.format == "fp8"):
-            mma.copy_scales(sOnes, of_weights)
-        for tile in cutlass.range(width + TILE_ROWS - 1 >> 7, unroll=1):
-            mma.copy_scales(sTiles[tile, None, None, None], of_rows + tile * TILE_COLUMNS, step)
+            mma.copy_scales(self._weight_scales(task, stage, args), columns.of_weights)
+        for tile in cutlass.range(self.block(task, args).width + TILE_ROWS - 1 >> 7, unroll=1):
+            mma.copy_scales(sTiles[tile, None, None, None], columns.of_rows + tile * TILE_COLUMNS, columns.step)
+
+    def _multiply(self, task: Task, stage: Stage, mma: BlockScaledMma, number: Int32, args: Operands) -> None:
+        block, columns = self.block(task, args), self._columns
+        of_weights = columns.of_weights
+        if self.packing.format != "fp8":
+            # Only a narrow task has a second block to a stage, and so has columns to spare for its scales.
+            of_weights -= number * WEIGHT_SCALE_COLUMNS
+            mma.copy_scales(self._weight_scales(task, stage, args), of_weights)
+        sW, sX = stage.split(Uint8, *(operand_layout(rows, depth=ROW_BYTES) for rows in (BLOCK_FEATURES, MAX_ROWS)))
+        scales = of_weights, columns.of_rows + self._line(task, stage, args)[1] * columns.step
+        if self.handoffs:
+            multiply = functools.partial(mma.multiply, sW, sX, block.width, False, scales)
+            promotion.fill_slot(task, stage.index, block, multiply)
+        else:
+            mma.multiply(sW, sX, block.width, stage.index > 0, scales, b_step=columns.step)
 
     def _rescale(self, stage: Stage, line: Int32, places: _Places, args: Operands) -> Any:
         if self.spans <= 1:
@@ -266,25 +289,27 @@ class Scaled(Mainloop[Operands]):
         sExponents = stage.view(Int32, layout, places.exponents)
         return functools.partial(row_scales.to_common_exponent, sExponents, self.spans, line)
 
-    @cute.jit
     def prepare_results(self, task: Task, args: Operands) -> _Factors:
-        own, sRows = None, None
-        if cutlass.const_expr(args.w_factors is not None):
-            own = self._factors_of(task, task.thread, args)
-            own = own if cutlass.const_expr(self.handoffs > 0) else load_if(self.block(task, args).is_real, own, 0)
-        if cutlass.const_expr(self.spans > 0):
-            sRows = task.shared(Float32, MAX_ROWS)
-            for row in cutlass.range(task.thread, self.block(task, args).rows, task.threads, unroll=1):
-                sRows[row] = power_of_two(self._exponent_of(self.source_row(task, row, args), args.x_exponents))
-        return _Factors(own, sRows)
+        own, sRows, exponents, block = None, None, [], self.block(task, args)
+        if args.w_factors is not None:
+            own = self._factors_of(task, group_place(task)[1], args)
+            own = own if self.handoffs else load_if(block.is_real, own, 0)
+        if self.spans:
+            sRows, exponents = task.shared(Float32, MAX_ROWS), self._load_exponents(task, args)
+        return _Factors(own, exponents, sRows)
 
-    def _exponent_of(self, row: Int32, exponents: cute.Tensor) -> Int32:
-        if self.spans == 1:
-            return Int32(exponents[row, 0]) & 0xFF
-        return row_scales.largest_exponent(cute.recast_tensor(exponents, Int32), row, self.spans)
+    @cute.jit
+    def _load_exponents(self, task: Task, args: Operands) -> list[Int32]:
+        """The words of the row that has this thread's number."""
+        words = [Int32(0)] * -(-self.spans // WORD_BYTES)
+        if task.thread < self.block(task, args).rows:
+            row = self.source_row(task, task.thread, args)
+            words = row_scales.load_words(cute.recast_tensor(args.x_exponents, Int32), row, len(words))
+        return words
 
     def wait_for_results(self, task: Task, sC: cute.Tensor, prepared: _Factors, args: Operands) -> None:
-        if prepared.sRows is not None:
+        if self.spans:
+            prepared.sRows[task.thread] = power_of_two(row_scales.largest_byte(prepared.exponents))
             task.sync()
         if self.handoffs:
             first = self.first_k_block(task, args.x.shape[1])
@@ -297,6 +322,12 @@ class Scaled(Mainloop[Operands]):
         if prepared.own is not None and not self.handoffs:
             values *= prepared.own
         return values if prepared.sRows is None else values * load_vector(prepared.sRows, first, ROW_STEP)
+
+
+@cute.jit
+def _wait_unless_first(stage: Stage) -> None:
+    if stage.index > 0:
+        stage.wait_for_earlier_mmas()
 
 
 def _row_major(*shape: int) -> cute.Layout:

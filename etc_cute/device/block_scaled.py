@@ -59,7 +59,10 @@ class BlockScaledMma:
 
     @cute.jit
     def copy_scales(self, tiles: cute.Tensor, column: Int32 | int, step: int = TILE_COLUMNS) -> None:
-        """Copies tiles of scales, which follow each other in shared memory, to TMEM: ``step`` columns apart."""
+        """Copies tiles of scales, which follow each other in shared memory, to TMEM: ``step`` columns apart.
+
+        Before it overwrites scales of the same task, call ``stage.wait_for_earlier_mmas()``.
+        """
         first = primitives.Tcgen05SmemDesc.build(shared_address(tiles), 16, _CORE_MATRIX_BYTES)
         if elected():
             for tile in cutlass.range_constexpr(cute.size_in_bytes(tiles.element_type, tiles.layout) // TILE_BYTES):

@@ -14,10 +14,13 @@ from etc_cute.device.layout import TO_COMPUTE, TO_MMA
 from etc_cute.device.values import Variable, elected
 from etc_cute.device.warp import Warp
 
+# What a warp's arrival counts for. Any number of groups, up to four, can share that evenly.
+_SHARES = 12
+
 
 @dataclass(frozen=True)
 class Handoff:
-    """One channel between the MMA warp and a group of four compute warps. It works in both directions.
+    """One channel between the MMA warp and a group of four compute warps, or all groups. It works in both directions.
 
     Each ``send`` must be received, in the same task and before the next one in its direction.
     """
@@ -27,11 +30,12 @@ class Handoff:
     _in_compute: bool
     # Bit i is the parity of the phase that this side will next wait for on channel i.
     _phases: Variable
+    _groups: int = 1
 
     @staticmethod
     def init(warp: Warp) -> None:
         warp.barriers(TO_COMPUTE).init(warp.lane, 1)
-        warp.barriers(TO_MMA).init(warp.lane, COMPUTE_WARPS * warp.cta_group)
+        warp.barriers(TO_MMA).init(warp.lane, COMPUTE_WARPS * (2 if warp.cta_group == 2 else _SHARES))
 
     @cute.jit
     def send(self, shared_memory: bool = True) -> None:
@@ -49,7 +53,8 @@ class Handoff:
                 if cutlass.const_expr(self._warp.cta_group == 2):
                     pair.arrive_at_leader(self._warp.barriers(TO_MMA).address(self._index), "release")
                 else:
-                    self._warp.arrive(TO_MMA, self._index)
+                    barrier = self._warp.barriers(TO_MMA).pointer(self._index)
+                    cute.arch.mbarrier_arrive(barrier, arrive_count=_SHARES // self._groups)
         elif elected():
             commit_mmas(self._warp, self._warp.barriers(TO_COMPUTE).pointer(self._index))
 

@@ -14,6 +14,7 @@ from cutlass.experimental import primitives
 from etc_cute import moved
 from etc_cute.abi import ROW_MAJOR_MARK
 from etc_cute.device import pair
+from etc_cute.device.accumulator import fence_after_sync
 from etc_cute.device.boxes import Layout
 from etc_cute.device.layout import BOX_ALIGNMENT, STAGE_ALIGNMENT, STAGE_SLOTS
 from etc_cute.device.tma import GATHER_ROWS, TensorMap, evict_first_policy, load_box
@@ -109,6 +110,14 @@ class Stage:
 
     def _wait(self, name: str) -> None:
         self._warp.wait(name, self._slot, self._phase)
+
+    def wait_for_earlier_mmas(self) -> None:
+        """In ``mma``, past a task's first stage: until the MMAs of the stages before are done.
+
+        PTX orders an MMA after a ``tcgen05.cp``, but not a copy after the MMA that reads what it overwrites.
+        """
+        replace(self, _sequence=self._sequence - 1)._wait("stage empty")
+        fence_after_sync()
 
     def view(self, dtype: ElementType, layout: Layout, offset: Int32 | int = 0) -> cute.Tensor:
         """The stage's bytes from ``offset`` on as a tensor. A swizzled layout starts at a multiple of 1024."""

@@ -143,10 +143,17 @@ class Task:
             raise ValueError("task.accumulator() needs a tile with an mma method")
         return self._accumulators.wait_full() if wait else self._accumulators.current()
 
-    def handoff(self, channel: Int32 | int, group: int = 0) -> Handoff:
-        """In ``compute``, a channel to the MMA warp. In ``mma``, that channel of a ``group`` of four compute warps."""
+    def handoff(self, channel: Int32 | int, group: int | None = 0) -> Handoff:
+        """In ``compute``, a channel to the MMA warp. In ``mma``, that channel of a ``group`` of four compute warps.
+
+        With ``group=None`` on both sides, all groups share the channel.
+        """
         if self._phases is None or not 0 <= (channel if isinstance(channel, int) else 0) < self._handoffs:
             raise ValueError(f"hand-off {channel} needs compute or mma, in a tile with handoffs > {channel}")
+        if group is None:
+            if self._warp.cta_group == 2:
+                raise ValueError("with 2-CTA MMA, each group of compute warps has hand-offs of its own")
+            return Handoff(self._warp, channel, self._in_compute, self._phases, self.threads // COMPUTE_THREADS)
         if not 0 <= group < self.threads // COMPUTE_THREADS or (self._in_compute and group):
             raise ValueError(f"only mma names a group, and this tile has {self.threads // COMPUTE_THREADS}")
         channels = self._warp.layout[TO_MMA].bytes // BARRIER_BYTES * COMPUTE_THREADS // self._warp.compute_threads
