@@ -17,6 +17,7 @@ from etc_cute.errors import (
 
 if TYPE_CHECKING:
     from etc_cute.api import compile
+    from etc_cute.checkpoints.layers import read_experts, read_weight
     from etc_cute.device import Tile
     from etc_cute.graph import Graph, QuantizedWeight, ceil_div, maximum, minimum, ragged, span
     from etc_cute.integrations.experts import fused_experts
@@ -54,6 +55,8 @@ __all__ = [
     "maximum",
     "minimum",
     "ragged",
+    "read_experts",
+    "read_weight",
     "register_experts",
     "simulate_ranks",
     "span",
@@ -63,6 +66,7 @@ __all__ = [
 # Imported on first use: torch and the DSL take seconds, and a saved kernel runs without the DSL.
 _HOMES = {
     "api": ("compile",),
+    "checkpoints.layers": ("read_experts", "read_weight"),
     "device": ("Tile",),
     "graph": ("Graph", "QuantizedWeight", "ceil_div", "maximum", "minimum", "ragged", "span"),
     "integrations.experts": ("fused_experts",),

@@ -11,14 +11,16 @@ import torch
 from etc_cute.checkpoints.features import Window, read_window, refuse_what_is_not_implemented
 from etc_cute.checkpoints.generation import GENERATION_CONFIG, Generation, read_generation
 from etc_cute.checkpoints.rope import Rope, read_rope
+from etc_cute.checkpoints.schemes import MODELOPT_CONFIG, read_quantization
 from etc_cute.checkpoints.settings import Settings, read_settings
 from etc_cute.errors import ArgumentError, ModelError
+from etc_cute.graph.packed import Packing
 from etc_cute.graph.tensors import MAX_SEGMENTS, dtype_name
 from etc_cute.ops.limits import HEAD_SIZES, MAX_HIDDEN, MAX_TOP_K, VECTOR
 
 CONFIG, ADAPTER_CONFIG = "config.json", "adapter_config.json"
 # What `read_config` reads.
-CONFIG_FILES = (CONFIG, GENERATION_CONFIG, ADAPTER_CONFIG)
+CONFIG_FILES = (CONFIG, GENERATION_CONFIG, ADAPTER_CONFIG, MODELOPT_CONFIG)
 DTYPES = (torch.bfloat16, torch.float16)
 MAX_LAYERS, MAX_HEADS = 256, 256
 MAX_WIDTH, MAX_VOCABULARY = 2**18, 2**20
@@ -65,6 +67,8 @@ class Architecture:
     expert_intermediate: int = 0
     top_k: int = 0
     renormalize: bool = False
+    # Of one rank's quantised weights, by their names. The tensors say which those are, so `Checkpoint` fills this in.
+    packings: tuple[tuple[str, Packing], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,8 @@ def read_config(folder: Path, dtype: torch.dtype | None = None) -> ModelConfig:
         )
     config = _with_defaults(read_settings(folder / CONFIG))
     architecture = read_architecture(config, dtype)
+    if quantization := read_quantization(folder, config):
+        quantization.check_cache()
     generation, stop_tokens = read_generation(folder, config)
     rope, window = read_rope(config, architecture.head_size), read_window(config, architecture.layers)
     return ModelConfig(architecture, rope, stop_tokens, generation, window)

@@ -11,7 +11,6 @@ _FULL, _SLIDING, _CHUNKED = "full_attention", "sliding_attention", "chunked_atte
 _MOST = 2**63 - 1
 # Harmless while they are empty.
 _NOT_IMPLEMENTED = {
-    "quantization_config": "no quantisation",
     "per_layer_config": "only one config for all layers",
     "kv_sharing_modes": "no cache that layers share",
     "num_kv_shared_layers": "no cache that layers share",

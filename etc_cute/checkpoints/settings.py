@@ -56,6 +56,10 @@ class Settings:
     def choice(self, name: str, known: Sequence[Any], default: Any = None) -> Any:
         value = self._get(name, default)
         if value not in known:
+            if not self.has(name):
+                raise ModelError(
+                    f"{self.where} lacks {name}, so it is {json.dumps(value)}, which etc-cute does not implement"
+                )
             self.refuse(name, f"but etc-cute implements only {', '.join(map(json.dumps, known))}")
         return value
 
@@ -67,6 +71,11 @@ class Settings:
         values = [self._numeric(name, each) for each in (value if isinstance(value, list) else [value])]
         if any(type(each) is not int for each in values):
             self.refuse(name, "but must be an integer or a list of them")
+        return tuple(values)
+
+    def strings(self, name: str) -> tuple[str, ...]:
+        if not isinstance(values := self._get(name, []), list) or not all(isinstance(each, str) for each in values):
+            self.refuse(name, "but must be a list of strings")
         return tuple(values)
 
     def section(self, name: str) -> Settings:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import glob
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -39,6 +40,14 @@ def fetch_weights(model: str | os.PathLike[str], folder: Path) -> Path:
     if (source := _find_source(folder, model)).suffix != ".json":
         return folder
     return find_folder(model, [glob.escape(name) for name in set(_read_index(source).values())])
+
+
+def has_weights(folder: Path) -> bool:
+    try:
+        source = _find_source(folder, folder)
+    except ModelError:
+        return False
+    return source.suffix != ".json" or all(os.path.isfile(folder / name) for name in set(_read_index(source).values()))
 
 
 def list_tensors(folder: Path) -> dict[str, Stored]:
@@ -97,6 +106,21 @@ def opened(path: Path) -> Iterator[Any]:
             yield file
     except (SafetensorError, OSError) as error:
         raise ModelError(f"{path} is missing, cut short or damaged: {error}") from error
+
+
+@contextlib.contextmanager
+def reading() -> Iterator[Callable[[Stored], torch.Tensor]]:
+    """Gives a function that reads tensors. Each file is opened once, and stays mapped until the end."""
+    with contextlib.ExitStack() as stack:
+        file = functools.cache(lambda path: stack.enter_context(opened(path)))
+        yield lambda stored: file(stored.file).get_tensor(stored.key)
+
+
+@contextlib.contextmanager
+def plain_torch() -> Iterator[None]:
+    """What is loaded outlives the caller's inference mode, and safetensors would follow its default device."""
+    with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
+        yield
 
 
 def _read_header(path: Path) -> list[Stored]:

@@ -11,7 +11,7 @@ from etc_cute.checkpoints.sharding import Shard
 
 Shape = tuple[int, ...]
 EMBEDDING, HEAD = "model.embed_tokens.weight", "lm_head.weight"
-WHOLE = Shard()
+WHOLE, ALL = Shard(), slice(None)
 
 
 class Part(NamedTuple):
@@ -28,6 +28,22 @@ class Weight:
     shape: Shape
     parts: tuple[Part, ...]
 
+    @property
+    def may_be_quantized(self) -> bool:
+        """Whether it is made of `matrix_part`s, as all that a GEMM reads are, but for the router and the embedding."""
+        return isinstance(self.parts[0].index, tuple)
+
+    @property
+    def halves(self) -> int:
+        return 2 if self.name.endswith("gate_up") else 1
+
+
+def matrix_part(
+    name: str, expert: Any = ..., rows: slice = ALL, source_rows: slice = ALL, columns: slice = ALL
+) -> Part:
+    """It fills ``rows`` of the weight, or of one ``expert``'s."""
+    return Part(name, (expert, rows, ALL), (..., source_rows, columns))
+
 
 def list_weights(model: Architecture, stored: Container[str] = (), shard: Shard = WHOLE) -> Iterator[Weight]:
     """Of one rank's ``model``. ``stored`` has the checkpoint's names, which show how it keeps them."""
@@ -39,7 +55,7 @@ def list_weights(model: Architecture, stored: Container[str] = (), shard: Shard 
             yield Weight(f"{layer}.{weight.name}", weight.shape, parts)
     yield _whole("final_norm", (model.hidden,), "model.norm.weight")
     if not model.tied_embeddings:
-        yield _whole("lm_head", (model.vocabulary, model.hidden), HEAD)
+        yield Weight("lm_head", (model.vocabulary, model.hidden), (matrix_part(HEAD),))
 
 
 def _whole(name: str, shape: Shape, source: str) -> Weight:
@@ -51,12 +67,12 @@ def _attention(model: Architecture, shard: Shard) -> Iterator[Weight]:
     rows = {"q": slice(queries), "k": slice(queries, queries + keys), "v": slice(queries + keys, None)}
     yield _whole("attention_norm", (model.hidden,), "input_layernorm.weight")
     sources = {"q": shard.of(queries), "k": shard.of_kv(keys), "v": shard.of_kv(keys)}
-    parts = tuple(Part(f"self_attn.{name}_proj.weight", index, sources[name]) for name, index in rows.items())
+    parts = tuple(matrix_part(f"self_attn.{name}_proj.weight", ..., rows[name], sources[name]) for name in rows)
     yield Weight("qkv", (queries + 2 * keys, model.hidden), parts)
     if model.qk_norm:
         parts = tuple(Part(f"self_attn.{name}_norm.weight", index) for index, name in enumerate("qk"))
         yield Weight("qk_norm", (2, model.head_size), parts)
-    yield Weight("out", (model.hidden, queries), (Part("self_attn.o_proj.weight", ..., (..., shard.of(queries))),))
+    yield Weight("out", (model.hidden, queries), (matrix_part("self_attn.o_proj.weight", columns=shard.of(queries)),))
 
 
 def _mlp(model: Architecture, layer: int, stored: Container[str], shard: Shard) -> Iterator[Weight]:
@@ -65,29 +81,29 @@ def _mlp(model: Architecture, layer: int, stored: Container[str], shard: Shard) 
     if layer not in model.expert_layers:
         width = model.intermediate
         yield Weight("gate_up", (2 * width, hidden), _gate_and_up("mlp", width, shard))
-        yield Weight("down", (hidden, width), (Part("mlp.down_proj.weight", ..., (..., shard.of(width))),))
+        yield Weight("down", (hidden, width), (matrix_part("mlp.down_proj.weight", columns=shard.of(width)),))
         return
     experts, width = range(model.experts), model.expert_intermediate
-    columns = ..., shard.of(width)
-    if f"model.layers.{layer}.mlp.experts.gate_up_proj" in stored:
-        gate_up, down = _fused_gate_and_up(width, shard), [Part("mlp.experts.down_proj", ..., columns)]
+    columns = shard.of(width)
+    if any(f"model.layers.{layer}.mlp.experts.gate_up_proj{ending}" in stored for ending in ("", "_blocks", "_packed")):
+        gate_up, down = _fused_gate_and_up(width, shard), [matrix_part("mlp.experts.down_proj", columns=columns)]
     else:
         gate_up = [part for expert in experts for part in _gate_and_up(f"mlp.experts.{expert}", width, shard, expert)]
-        down = [Part(f"mlp.experts.{expert}.down_proj.weight", expert, columns) for expert in experts]
+        down = [matrix_part(f"mlp.experts.{expert}.down_proj.weight", expert, columns=columns) for expert in experts]
     yield _whole("router", (model.experts, hidden), "mlp.gate.weight")
     yield Weight("gate_up", (model.experts, 2 * width, hidden), tuple(gate_up))
     yield Weight("down", (model.experts, hidden, width), tuple(down))
 
 
-def _gate_and_up(module: str, width: int, shard: Shard, *expert: int) -> tuple[Part, Part]:
+def _gate_and_up(module: str, width: int, shard: Shard, expert: Any = ...) -> tuple[Part, Part]:
     return (
-        Part(f"{module}.gate_proj.weight", (*expert, slice(width)), shard.of(width)),
-        Part(f"{module}.up_proj.weight", (*expert, slice(width, None)), shard.of(width)),
+        matrix_part(f"{module}.gate_proj.weight", expert, slice(width), shard.of(width)),
+        matrix_part(f"{module}.up_proj.weight", expert, slice(width, None), shard.of(width)),
     )
 
 
 def _fused_gate_and_up(width: int, shard: Shard) -> list[Part]:
-    name, every = "mlp.experts.gate_up_proj", slice(None)
+    name = "mlp.experts.gate_up_proj"
     if shard.ranks == 1:
-        return [Part(name)]
-    return [Part(name, (every, WHOLE.of(width, half)), (every, shard.of(width, half))) for half in range(2)]
+        return [matrix_part(name)]
+    return [matrix_part(name, ..., WHOLE.of(width, half), shard.of(width, half)) for half in range(2)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import secrets
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from etc_cute.checkpoints.checkpoint import Checkpoint
+from etc_cute.checkpoints.checkpoint import fetch_checkpoint
 from etc_cute.checkpoints.config import CONFIG_FILES, ModelConfig, read_config
 from etc_cute.checkpoints.files import find_folder
 from etc_cute.checkpoints.sharding import shard_architecture
-from etc_cute.checkpoints.shards import fetch_weights
+from etc_cute.checkpoints.shards import plain_torch
 from etc_cute.errors import ArgumentError, ModelError
 from etc_cute.models.decoder.capacity import PAGE, Capacity
-from etc_cute.models.decoder.kernel import build_kernel, read_kernel
+from etc_cute.models.decoder.kernel import build_kernel, check_packings, read_kernel
 from etc_cute.models.decoder.kv_cache import allocate_cache, count_pages
 from etc_cute.models.decoder.step import PreparedStep
 from etc_cute.models.decoder.stepper import Stepper, TokenSpan
@@ -35,13 +34,6 @@ from etc_cute.serving.sampling import check_seed
 
 if TYPE_CHECKING:
     from etc_cute.device import Scheduler
-
-
-@contextlib.contextmanager
-def _plain_torch() -> Iterator[None]:
-    """What is loaded outlives the caller's inference mode, and safetensors would follow its default device."""
-    with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
-        yield
 
 
 class Decoder:
@@ -70,7 +62,7 @@ class Decoder:
         )
 
     @classmethod
-    @_plain_torch()
+    @plain_torch()
     def from_pretrained(
         cls,
         model: str | os.PathLike[str],
@@ -108,7 +100,10 @@ class Decoder:
                 capacity = _within(built, asked, kernel)
             config.check_context(capacity.max_context)
             check_processors(config.generation, architecture.vocabulary)
-            stored = Checkpoint(fetch_weights(model, folder), architecture, rank, ranks)
+            stored = fetch_checkpoint(model, folder, architecture, rank, ranks)
+            architecture = stored.architecture
+            if kernel is not None:
+                check_packings(kernel, artifact, architecture)
             facts |= asdict(architecture) | asdict(capacity)
             facts |= {"RoPE": hash(config.rope), "stop tokens": config.stop_tokens, "generation": config.generation}
         with agreeing(group):

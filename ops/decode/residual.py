@@ -147,7 +147,7 @@ class CombineNorm(_ResidualNorm):
     def check_source(self, normed: Tensor, previous: Tensor, results: Tensor, weights: Tensor) -> None:
         expect(previous, normed.shape, torch.float32)
         expect(weights, (normed.shape[0], None), torch.float32)
-        expect(results, (normed.shape[0] * expect_fixed(weights, 1), normed.shape[1]), normed.dtype)
+        expect(results, (normed.shape[0] * expect_fixed(weights, 1), normed.shape[1]), OPERAND_DTYPES)
 
     def source_regions(self, token: Size, previous: Tensor, results: Tensor, weights: Tensor) -> list[Region]:
         return [previous[token], results[block_of(token, weights.shape[1])], weights[token]]

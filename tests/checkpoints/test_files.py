@@ -3,8 +3,6 @@
 import codecs
 import json
 import shutil
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -15,6 +13,7 @@ import etc_cute as etc
 from etc_cute.checkpoints.config import read_config
 from etc_cute.checkpoints.files import find_folder, read_text
 from etc_cute.models import Decoder
+from tests.checkpoints.memory import peak_while_loading
 from tests.small_models import edit_json, make_config, read_weights, save_model
 
 
@@ -51,18 +50,7 @@ def test_a_tied_embedding_may_be_stored_under_either_name_or_both(copy):
 
 def test_loading_holds_no_second_copy(tmp_path):
     save_model(tmp_path, "llama", changes={"intermediate_size": 8192, "num_hidden_layers": 16})
-    program = """
-import pathlib, re, sys, torch
-from etc_cute.checkpoints.checkpoint import Checkpoint
-from etc_cute.checkpoints.config import read_config
-peak = lambda: int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024
-folder = pathlib.Path(sys.argv[1])
-stored = Checkpoint(folder, read_config(folder).architecture)
-before = peak()
-stored.load(torch.device("cpu"))
-print((peak() - before) / stored.bytes)
-"""
-    assert 0.8 < float(subprocess.check_output([sys.executable, "-c", program, tmp_path])) < 1.3
+    assert 0.8 < peak_while_loading(tmp_path) / (tmp_path / "model.safetensors").stat().st_size < 1.3
 
 
 def test_older_spellings_mean_the_same(copy):
@@ -125,7 +113,7 @@ def test_rotations_are_those_of_transformers(tmp_path, rope, beside):
         ("configuration_files", ["config.5.0.0.json"]),
         ("use_sliding_window", True),
         ("layer_types", ["sliding_attention"] * 2),
-        ("quantization_config", {"quant_method": "fp8"}),
+        ("quantization_config", {"quant_method": "gptq"}),
         ("rope_scaling", {"type": "dynamic", "factor": 2}),
         ("partial_rotary_factor", 0.5),
         ("head_dim", 96),

@@ -21,6 +21,7 @@ from etc_cute.models import Decoder
 from etc_cute.models.decoder.capacity import Capacity
 from etc_cute.models.decoder.graph import step_graph
 from etc_cute.models.decoder.kernel import STEP_VERSION, read_kernel
+from tests.quantized_models import save_quantized
 from tests.small_models import LIMITS, SMALL, make_config
 
 PROMPT = [7, 8, 9]
@@ -101,6 +102,19 @@ def test_a_kernel_that_does_not_fit_is_refused_by_name(saved, built, tmp_path):
         read_kernel(built, read_config(folder).architecture, "sm_103a")
     with pytest.raises(etc.ArtifactError, match="built with --ranks 1, but there are 2"):
         read_kernel(built, read_config(folder).architecture, None, ranks=2)
+
+
+def test_a_16_bit_kernel_refuses_quantised_weights_even_if_it_is_older_than_they(saved, built, tmp_path):
+    artifact = load_artifact(built)
+    del artifact.model["architecture"]["packings"]
+    save_artifact(artifact, tmp_path / "older")
+    save_quantized(tmp_path / "model", "ct FP8", "llama", {})
+    assert Decoder.from_pretrained(saved("llama")[0], "sim", kernel=tmp_path / "older").max_batch == 4
+    for kernel in (built, tmp_path / "older"):
+        with pytest.raises(
+            etc.ArtifactError, match=r"takes the weight 0\.qkv in 16 bits, but the checkpoint has it in fp8"
+        ):
+            Decoder.from_pretrained(tmp_path / "model", "sim", kernel=kernel)
 
 
 def test_a_built_kernel_serves_smaller_limits(saved, built):

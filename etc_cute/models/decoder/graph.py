@@ -9,8 +9,8 @@ import torch
 
 from etc_cute.checkpoints.config import Architecture
 from etc_cute.checkpoints.sharding import shard_architecture
-from etc_cute.checkpoints.weights import list_weights
-from etc_cute.graph import Graph, Size, Tensor, ceil_div, maximum, minimum
+from etc_cute.checkpoints.weights import Weight, list_weights
+from etc_cute.graph import Graph, PackedWeight, Size, Tensor, ceil_div, maximum, minimum
 from etc_cute.models.decoder.capacity import CHUNK_PAGES, MAX_PAGES, PROMPT_GROUPS, Capacity, pages_for
 from etc_cute.models.decoder.kv_cache import page_shape
 from etc_cute.ops.attention import flash_attention
@@ -23,6 +23,7 @@ from etc_cute.ops.decode.projection import Projection, splits_for
 from etc_cute.ops.decode.qkv import FinishHeads, QkvGemm, SplitQkvGemm
 from etc_cute.ops.decode.residual import AddNorm, CombineNorm, EmbedNorm
 from etc_cute.ops.decode.router import AddNormScore
+from etc_cute.ops.dense import call_gemm
 from etc_cute.ops.expert_calls import Experts, run_experts
 from etc_cute.ops.gated import GatedGemm
 from etc_cute.ops.mainloop import BLOCK_FEATURES, MAX_ROWS
@@ -52,6 +53,10 @@ def step_graph(model: Architecture, capacity: Capacity, ranks: int = 1) -> Graph
     return step.g
 
 
+def _data(weight: Tensor | PackedWeight) -> Tensor:
+    return weight.data if isinstance(weight, PackedWeight) else weight
+
+
 class _Step:
     def __init__(self, model: Architecture, capacity: Capacity, ranks: int) -> None:
         self.g, self.model = Graph(ranks), model
@@ -70,19 +75,27 @@ class _Step:
             "prompt_pages": (g.dim("prompts", max=capacity.max_batch), pages_for(capacity.max_context)),
         }
         self.inputs = {name: g.input(name, shape, torch.int32) for name, shape in shapes.items()}
-        self.weights = {weight.name: g.weight(weight.name, weight.shape, model.dtype) for weight in list_weights(model)}
+        # Tiles share their code only if they hold the very same packing.
+        distinct = {packing: packing for _, packing in model.packings}
+        self._packings = {name: distinct[packing] for name, packing in model.packings}
+        self.weights = {weight.name: self._declare(weight) for weight in list_weights(model)}
         self.rotations = g.weight("rotations", (capacity.max_context, 2, model.head_size // 2), torch.float32)
         # Two in turn are enough: a rank that has heard from all the others knows that they have read the one before.
         shape = ranks, self.tokens, model.hidden
         inboxes = [g.buffer(f"inbox{n}", shape, model.dtype, spans_ranks=True) for n in range(2 * (ranks > 1))]
         self._inboxes = itertools.cycle(inboxes)
 
+    def _declare(self, weight: Weight) -> Any:
+        """A `Tensor`, or a `PackedWeight`."""
+        if packing := self._packings.get(weight.name):
+            return PackedWeight.declare(self.g, weight.name, weight.shape, packing, weight.halves)
+        return self.g.weight(weight.name, weight.shape, self.model.dtype)
+
     def _rows(self, name: str, width: Size, dtype: torch.dtype | None = None) -> Tensor:
         return self.g.buffer(name, (self.tokens, width), dtype or self.model.dtype)
 
     def _gemm(self, name: str, tile: Any, x: Tensor, *rest: Tensor) -> None:
-        weight = self.weights[name]
-        self.g.call_device(tile, tile.grid(x, weight), (x, weight, *rest), name=name)
+        call_gemm(self.g, tile, x, self.weights[name], *rest, name=name)
 
     def _stream(self, name: str) -> tuple[Tensor, Tensor]:
         hidden = self.model.hidden
@@ -136,7 +149,7 @@ class _Step:
     def _project_heads(self, layer: int, x: Tensor, q: Tensor, cache: Tensor) -> None:
         name, gains = f"{layer}.qkv", [self.weights[f"{layer}.qk_norm"]] if self.model.qk_norm else []
         tables = self.inputs["positions"], self.inputs["slots"], self.rotations, *gains
-        if (splits := splits_for(*self.weights[name].max_shape)) == 1:
+        if (splits := splits_for(*self.weights[name].shape)) == 1:
             self._gemm(name, QkvGemm(self.model.eps), x, q, cache, *tables)
             return
         tile, finish = SplitQkvGemm(splits), FinishHeads(self.model.eps)
@@ -150,10 +163,10 @@ class _Step:
             load = self.inputs["chunk_rows"].shape[0] + self.inputs["prompt_blocks"].shape[0] * FEW_CHUNKS
             gain, router, gate_up = (self.weights[f"{layer}.{name}"] for name in ("mlp_norm", "router", "gate_up"))
             wanted = minimum(maximum(FEW_CHUNKS + 1 - load, 0), 1)
-            foresee_experts(self.g, residual, gain, router, gate_up, self.model.top_k, wanted)
+            foresee_experts(self.g, residual, gain, router, _data(gate_up), self.model.top_k, wanted)
 
     def project(self, name: str, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        tile = Projection(*self.weights[name].max_shape)
+        tile = Projection(*self.weights[name].shape)
         partial = self.g.buffer(f"{name}.partial", tile.partial_shape(x, self.weights[name]), torch.float32)
         self._gemm(name, tile, x, partial, residual)
         return residual, partial
@@ -172,7 +185,7 @@ class _Step:
         tile = Route(self.model.renormalize)
         g.call_device(tile, tile.grid(ids), (logits, *routing), name=f"{layer}.route")
         gate_up, down = (self.weights[f"{layer}.{name}"] for name in ("gate_up", "down"))
-        fetch_chosen_experts(g, logits, gate_up, top_k)
+        fetch_chosen_experts(g, logits, _data(gate_up), top_k)
         return run_experts(g, x, Routing(*routing), Experts(gate_up, down)), weights
 
     def choose(self, x: Tensor) -> None:
@@ -180,7 +193,6 @@ class _Step:
         shape = g.dim("logit_count", max=self.tokens.max), tile.logit_columns(self.weights[name])
         logits = g.output("scores", shape, torch.float32)
         candidates = self._rows("candidates", ceil_div(self.model.vocabulary, BLOCK_FEATURES), torch.int64)
-        args = x, self.weights[name], self.inputs["logit_rows"], logits, candidates
-        g.call_device(tile, tile.grid(*args[:2]), args, name="lm_head")
+        call_gemm(g, tile, x, self.weights[name], self.inputs["logit_rows"], logits, candidates, name="lm_head")
         best = g.output("best", (self.tokens,), torch.int32)
         g.call_device(Greedy(), (self.tokens,), (candidates, best), name="greedy")

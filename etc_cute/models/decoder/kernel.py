@@ -51,7 +51,7 @@ def _as_json(model: Architecture) -> dict[str, Any]:
 def read_kernel(
     path: str | os.PathLike[str], model: Architecture, arch: str | None, ranks: int = 1
 ) -> tuple[Artifact, Capacity]:
-    """``arch`` is the GPU's, or None for the simulator, which runs either."""
+    """``arch`` is the GPU's, or None for the simulator, which runs either. `check_packings` must follow."""
     artifact = load_artifact(path)
     if artifact.model is None or "decoder" not in artifact.model:
         raise ArtifactError(f"{path} is a kernel, but not a decoder's; make one with etc-cute build")
@@ -61,10 +61,29 @@ def read_kernel(
         )
     built = artifact.model["architecture"]
     for name, value in _as_json(model).items():
-        if built.get(name) != value:
+        if name != "packings" and built.get(name) != value:
             raise ArtifactError(f"{path} is for another model: its {name} is {built.get(name)}, not {value}")
     if artifact.ranks != ranks:
         raise ArtifactError(f"{path} was built with --ranks {artifact.ranks}, but there are {ranks}")
     if arch not in (None, artifact.arch):
         raise ArtifactError(f"{path} is for the architecture {artifact.arch}, but this GPU is {arch}")
     return artifact, Capacity(**artifact.model["capacity"])
+
+
+def check_packings(path: str | os.PathLike[str], artifact: Artifact, model: Architecture) -> None:
+    """Apart from the rest, since only a checkpoint's tensors say for certain what is quantised."""
+    assert artifact.model
+    # Older files have no such entry.
+    built, stored = (dict(each.get("packings", ())) for each in (artifact.model["architecture"], _as_json(model)))
+    for name in stored | built:
+        if built.get(name) != stored.get(name):
+            raise ArtifactError(
+                f"{path} takes the weight {name} {_describe(built.get(name))}, but the checkpoint has it "
+                f"{_describe(stored.get(name))}; build it from a folder that has the weights"
+            )
+
+
+def _describe(packing: dict[str, Any] | None) -> str:
+    if packing is None:
+        return "in 16 bits"
+    return f"in {packing['format']}" + (f" with {packing['factors']} float scales" if packing["factors"] else "")
