@@ -28,6 +28,13 @@ _T = TypeVar("_T")
 
 # A CUDA graph may be replayed after its kernel object is gone, and nothing says when the graph itself goes.
 _captured: dict[int, KernelMemory] = {}
+_always_traps = False
+
+
+def trap_on_deadlines() -> None:
+    """For kernels bound from now on, as in a CUDA graph: for a caller that uses results with no later call of ours."""
+    global _always_traps
+    _always_traps = True
 
 
 def find_gpu(ordinal: int | None) -> driver.Gpu:
@@ -54,7 +61,7 @@ class CudaLauncher:
 
         params = artifact.of_kind(Kind.INPUT, Kind.OUTPUT)
         self._mapped_params = [params.index(box.tensor) for box in artifact.param_maps]
-        self._fixed, self._fixed_in_graphs = (memory.fixed_params(deadline_s, traps) for traps in (False, True))
+        self._fixed, self._fixed_in_graphs = (memory.fixed_params(deadline_s, traps) for traps in (_always_traps, True))
         codes = ["Q"] * (len(self._fixed) + len(params) + len(memory.rank_params)) + ["i"] * len(artifact.dims)
         codes += [f"{abi.TENSOR_MAP_BYTES}s"] * len(artifact.param_maps)
         self._packer = struct.Struct("<" + "".join(codes))

@@ -16,8 +16,9 @@ import torch
 from cuda.bindings import driver as bindings
 
 import etc_cute as etc
+from etc_cute import abi
 from etc_cute.models.moe_graph import MoEShape, layer_graph
-from etc_cute.runtime import devices, driver
+from etc_cute.runtime import cuda, devices, driver
 from tests.models.moe_cases import make_weights
 
 SUCCESS = bindings.CUresult.CUDA_SUCCESS
@@ -233,6 +234,14 @@ def test_a_larger_call_moves_nothing_that_a_captured_graph_points_to(gpu, kernel
     for count in (1, 64):
         run(x=torch.zeros(count, 256, dtype=torch.bfloat16))
     assert gpu.launched[0][:4] == gpu.launched[1][:4]
+
+
+def test_for_a_serving_engine_every_launch_traps_at_its_deadline(gpu, kernel, weights, monkeypatch):
+    monkeypatch.setattr(cuda, "_always_traps", False)
+    for ask in (lambda: None, cuda.trap_on_deadlines):
+        ask()
+        kernel.on("cuda", weights)(x=torch.zeros(1, 256, dtype=torch.bfloat16))
+    assert [params[4][0] & abi.TRAPS for params in gpu.launched] == [0, 1]
 
 
 @pytest.mark.parametrize("capturing", [True, False])
