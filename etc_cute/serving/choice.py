@@ -8,16 +8,18 @@ from etc_cute.errors import ModelError
 from etc_cute.serving.request import Request
 from etc_cute.serving.sampling import pick, pick_as_given
 
+BROKEN_LOGITS = (
+    "the logits at position {position} are NaN or infinite, so no token can be chosen; "
+    "a weight is not finite, or a value overflowed, which bf16 does less than fp16"
+)
+
 
 def _position(request: Request) -> int:
     return len(request.prompt) + len(request.tokens) - 1
 
 
 def report_broken(request: Request) -> None:
-    request.error = (
-        f"the logits at position {_position(request)} are NaN or infinite, so no token can be chosen; "
-        f"a weight is not finite, or a value overflowed, which bf16 does less than fp16"
-    )
+    request.error = BROKEN_LOGITS.format(position=_position(request))
 
 
 def adjust(request: Request, logits: torch.Tensor) -> torch.Tensor | None:
