@@ -25,6 +25,8 @@ from etc_cute.ops.gemm import DenseMainloop, SplitKGemm, SplitKOperands
 from etc_cute.ops.limits import HEAD_SIZES
 from etc_cute.ops.mainloop import MAX_ROWS, VECTOR, Operands
 
+MAX_POSITIONS = 2**31 // MAX_ROWS
+
 
 @dataclass(frozen=True)
 class Heads:
@@ -72,16 +74,21 @@ class QkvGemm(DenseMainloop[QkvOperands]):
     def check(self, grid: Grid, args: QkvOperands) -> None:
         self.check_operands(grid, args.x, args.w)
         args.check(args.x.shape[0], args.w.shape[0])
+        if args.rotations.max_shape[0] > MAX_POSITIONS:
+            raise GraphError(f"{args.rotations} has more than {MAX_POSITIONS} positions")
 
     def writes(self, coord: Coord, args: QkvOperands) -> list[Region]:
         # All heads finish together, so finer regions would only add polls.
         return [args.q, args.cache]
 
     def output_row(self, task: Task, row: Int32, args: QkvOperands) -> Int32:
-        return _warm(super().output_row(task, row, args), args)
+        """The position rides above the task's own row, which saves `store` a dependent load."""
+        return _warm(super().output_row(task, row, args), args) * MAX_ROWS + row
 
     def store(self, task: Task, values: list[cute.TensorSSA], row: Int32, feature: Int32, args: QkvOperands) -> None:
-        _finish(values[0], row, self.first_feature(task) + feature, task.lane, self.eps, args)
+        position, row = divide(row, MAX_ROWS)
+        place = super().output_row(task, row, args), position, self.first_feature(task) + feature
+        _finish(values[0], place, task.lane, self.eps, args)
 
 
 @dataclass(frozen=True)
@@ -101,7 +108,8 @@ class SplitQkvGemm(SplitKGemm):
         super().__init__(splits, MAX_ROWS, streams=True)
 
     def output_row(self, task: Task, row: Int32, args: SplitQkvOperands) -> Int32:  # type: ignore[override]
-        return _warm(super().output_row(task, row, args), args)
+        _warm(token := super().output_row(task, row, args), args)
+        return token
 
 
 @dataclass(frozen=True)
@@ -143,7 +151,7 @@ class FinishHeads(Tile):
         if column < args.partial.shape[2]:
             for token in cutlass.range(task.coord[0], args.partial.shape[1], _token_step(args.partial), unroll=1):
                 values = functools.reduce(operator.add, splits_of(token, column, args.partial))
-                _finish(values, token, column, task.lane, self.eps, args)
+                _finish(values, (token, args.positions[token], column), task.lane, self.eps, args)
 
 
 def _token_step(partial: Any) -> int:
@@ -151,14 +159,15 @@ def _token_step(partial: Any) -> int:
 
 
 @cute.jit
-def _finish(values: cute.TensorSSA, token: Int32, column: Int32, lane: Int32, eps: float, args: Heads) -> None:
-    """A few neighbouring lanes have one head of one token."""
+def _finish(values: cute.TensorSSA, place: tuple[Int32, Int32, Int32], lane: Int32, eps: float, args: Heads) -> None:
+    """A few neighbouring lanes have one head of one token. ``place`` is the token, its position and a column."""
+    token, position, column = place
     _, kv_heads, _, page_size, size = args.cache.shape
     head, offset = divide(column, size)
     kv_head, team = head - args.q.shape[1] // size, Team(lane, size // VECTOR)
     # Ahead of the branch, so that they are in flight along with the values.
     slot, result = args.slots[token], values
-    cos, sin = _angles(args.rotations, args.positions[token], offset)
+    cos, sin = _angles(args.rotations, position, offset)
     gain = None
     if cutlass.const_expr(args.gains is not None):
         gain = load_vector(args.gains, (Int32(kv_head >= 0), offset), VECTOR)
@@ -167,8 +176,8 @@ def _finish(values: cute.TensorSSA, token: Int32, column: Int32, lane: Int32, ep
     if kv_head < 0:
         store_vector(args.q, (token, column), result)
     elif kv_head < 2 * kv_heads:
-        (is_value, kv_head), (page, place) = divide(kv_head, kv_heads), divide(slot, page_size)
-        store_vector(args.cache, (page, kv_head, is_value, place, offset), result)
+        (is_value, kv_head), (page, entry) = divide(kv_head, kv_heads), divide(slot, page_size)
+        store_vector(args.cache, (page, kv_head, is_value, entry, offset), result)
 
 
 def _normalise(values: cute.TensorSSA, team: Team, gain: cute.TensorSSA | None, eps: float) -> cute.TensorSSA:
@@ -192,9 +201,10 @@ def _rotate(values: cute.TensorSSA, team: Team, cos: cute.TensorSSA, sin: cute.T
 
 
 def _warm(token: Int32, args: Heads | SplitQkvOperands) -> Int32:
-    """While the MMAs run, so that `_finish` need not queue behind the next weights. Gives the token back."""
-    prefetch_vector(args.rotations, (args.positions[token], 0, 0), 2 * args.rotations.shape[2])
+    """While the MMAs run, so that `_finish` need not queue behind the next weights. Gives the position."""
+    position = args.positions[token]
+    prefetch_vector(args.rotations, (position, 0, 0), 2 * args.rotations.shape[2])
     prefetch_vector(args.slots, token, 1)
     if args.gains is not None:
         prefetch_vector(args.gains, (0, 0), 2 * args.gains.shape[1])
-    return token
+    return position
