@@ -10,6 +10,9 @@ from etc_cute.models.decoder.step import Step, cut_chunks
 from etc_cute.models.reference import TOLERANCE, relative_error
 from etc_cute.ops.decode.attention import Attention, MergeChunks, heads_per_task
 from etc_cute.ops.decode.head import Greedy, LmHead
+from etc_cute.ops.decode.lanes import WARPS
+from etc_cute.ops.decode.qkv import FinishHeads
+from etc_cute.ops.decode.router import AddNormScore
 
 
 def attention_graph(heads, kv_heads, size, dtype):
@@ -72,3 +75,51 @@ def test_the_greedy_choice_stays_inside_a_vocabulary_that_fills_no_tile(device):
     assert result["ids"][:3].tolist() == [wanted[0].argmax(), 140, 260]
     assert 0 <= result["ids"][3] < vocabulary
     torch.testing.assert_close(result["logits"][0, :vocabulary], wanted[0])
+
+
+def test_the_norm_gives_the_routers_logits_with_the_same_bits_however_they_are_shared_out(device):
+    """1096 columns fill no whole pass, and 11 experts no whole stage. With 75 tokens a task has all the experts."""
+    g, tile, hidden, experts = etc.Graph(), AddNormScore(1e-6), 1096, 11
+    tokens = g.dim("tokens", min=1, max=75)
+    weights = {
+        "gain": device.randn(hidden, dtype=torch.half),
+        "router": device.randn(experts, hidden, dtype=torch.half),
+    }
+    gain, router = (g.weight(name, tuple(weight.shape), weight.dtype) for name, weight in weights.items())
+    stream = g.output("x", (tokens, hidden), torch.half), g.output("residual", (tokens, hidden), torch.float32)
+    source = g.input("previous", (tokens, hidden), torch.float32), g.input("parts", (1, tokens, hidden), torch.float32)
+    logits = g.output("logits", (WARPS, tokens, experts), torch.float32)
+    args = gain, *stream, *source, router, logits, tile.stages_per_task(tokens, router)
+    g.call_device(tile, tile.grid(tokens, router), args)
+    run = device.bind(device.compile(g, "balanced"), weights)
+
+    previous, parts = device.randn(75, hidden), device.randn(1, 75, hidden)
+    x, residual, logits = run(previous=previous, parts=parts).values()
+    assert torch.equal(residual, previous + parts[0])
+    assert relative_error(x, torch.rms_norm(residual, (hidden,), weights["gain"].float(), 1e-6)) <= 1e-3
+    assert relative_error(logits.sum(0), x.float() @ weights["router"].float().T) <= 1e-5
+    assert torch.equal(run(previous=previous[:2], parts=parts[:, :2].contiguous())["logits"], logits[:, :2])
+
+
+def test_split_heads_are_summed_normed_turned_and_cached(device):
+    """17 heads take two tasks across, so 75 tokens are more than one wave."""
+    g, tile, tokens, size, half = etc.Graph(), FinishHeads(1e-6), 75, 64, torch.half
+    angles, cache = device.randn(9, size // 2), device.randn(2, 1, 2, PAGE, size, dtype=half)
+    inputs = {
+        "partial": device.randn(2, tokens, 17 * size),
+        "positions": torch.randint(9, (tokens,), dtype=torch.int32).to(device.memory),
+        "slots": torch.randperm(2 * PAGE, dtype=torch.int32)[:tokens].to(device.memory),
+        "rotations": torch.stack((angles.cos(), angles.sin()), dim=1),
+        "gains": device.randn(2, size, dtype=half),
+    }
+    partial, *tables = (g.input(name, tuple(each.shape), each.dtype) for name, each in inputs.items())
+    results = g.output("q", (tokens, 15 * size), half), g.cache("cache", tuple(cache.shape), half)
+    g.call_device(tile, tile.grid(partial), (partial, *results, *tables))
+    q = device.bind(device.compile(g), {"cache": cache})(**inputs)
+
+    heads, slots = inputs["partial"].sum(0).view(tokens, 17, size), inputs["slots"].long()
+    normed = torch.rms_norm(heads[:, :16], (size,), eps=1e-6) * inputs["gains"][[0] * 15 + [1]]
+    turned = torch.complex(*normed.chunk(2, dim=2)) * torch.exp(1j * angles[inputs["positions"].long(), None])
+    wanted = torch.cat((torch.cat((turned.real, turned.imag), dim=2), heads[:, 16:]), dim=1)
+    got = torch.cat((q.view(tokens, 15, size), cache[slots // PAGE, 0, :, slots % PAGE]), dim=1)
+    assert relative_error(got, wanted) <= 1e-3
