@@ -6,9 +6,11 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from etc_cute.errors import ArgumentError, ModelError
 from etc_cute.integrations.experts import fused_experts
+from etc_cute.integrations.readers.activations import numbers_of
 from etc_cute.integrations.readers.experts import read_activation, read_weights
 from etc_cute.ops.activations import SILU, Activation
 
@@ -44,7 +46,12 @@ def register_experts(name: str | None = None, **options: Any) -> str:
         experts: Any, hidden_states: torch.Tensor, top_k_index: torch.Tensor, top_k_weights: torch.Tensor
     ) -> torch.Tensor:
         w1, w2, w1_bias, w2_bias = read_weights(experts)
-        activation = SILU if is_swiglu(experts) else Activation.from_text(describe(experts))
+        if is_swiglu(experts):
+            activation = SILU
+        elif torch.compiler.is_compiling():
+            activation = Activation.from_text(describe(experts, *[guard_scalar(each) for each in numbers_of(experts)]))
+        else:
+            activation = read_activation(experts)
         more = {"activation": activation, "w1_bias": w1_bias, "w2_bias": w2_bias, **options}
         # As Transformers' own experts, which under autocast return the dtype that they were given.
         return fused_experts(hidden_states, w1, w2, top_k_weights, top_k_index, **more).to(hidden_states.dtype)
@@ -55,5 +62,6 @@ def register_experts(name: str | None = None, **options: Any) -> str:
     return name
 
 
-def _describe_activation(experts: Any) -> str:
+def _describe_activation(experts: Any, *numbers: float) -> str:
+    """torch.compile takes the result for a constant, for as long as the arguments stay the same."""
     return read_activation(experts).text

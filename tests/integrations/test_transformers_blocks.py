@@ -149,5 +149,5 @@ def test_a_block_that_may_compute_something_else_is_refused_by_name(device, chan
 
 
 def test_an_option_cannot_overrule_the_block(device):
-    with pytest.raises(etc.ArgumentError, match="the block decides top_k"):
-        MoELayer.from_transformers(small_module(GptOssMLP).bfloat16(), device=device.name, top_k=1)
+    with pytest.raises(etc.ArgumentError, match="the block decides renormalize, top_k"):
+        MoELayer.from_transformers(small_module(GptOssMLP).bfloat16(), device=device.name, top_k=1, renormalize=False)

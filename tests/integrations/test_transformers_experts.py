@@ -115,6 +115,26 @@ def test_a_gate_is_recognised_again_when_its_settings_change():
     assert read_activation(experts) == etc.Activation("swigluoai", alpha=1.702, limit=3)
 
 
+@pytest.mark.parametrize("dynamic", [None, True])
+def test_a_compiled_graph_is_not_used_for_a_gate_with_other_settings(ours, dynamic):
+    traced = []
+
+    def note_activation(graph, _):
+        traced.append(re.search(r"swigluoai \S+ (\S+)", graph.code)[1])
+        return lambda *_: (None,)
+
+    torch.compiler.reset()
+    call = torch.compile(
+        lambda experts, *given: experts(*given), backend=note_activation, fullgraph=True, dynamic=dynamic
+    )
+    first, second = (small_module(GptOssExperts, _experts_implementation=ours).bfloat16() for _ in range(2))
+    given = torch.zeros(1, HIDDEN).bfloat16(), torch.zeros(1, TOP_K).long(), torch.zeros(1, TOP_K)
+    for experts, limit in ((first, 7.0), (second, 3.0), (first, 7.0), (first, 5.0)):
+        experts.limit = limit
+        call(experts, *given)
+    assert traced == ["7.0", "3.0", "5.0"]
+
+
 def expert_classes():
     """By family."""
     for path in sorted(Path(transformers.__file__).parent.glob("models/*/modeling_*.py")):

@@ -32,8 +32,7 @@ if TYPE_CHECKING:
     from etc_cute.ops.routers import Router
 
 Weight = torch.Tensor | QuantizedWeight | PackedWeight
-# Released pickles name it here.
-_Prepared = Prepared
+_OF_THE_MODEL = ("renormalize", "routing", "router_bias", "choice_bias", "shared", "shared_activation")
 _OPTIONAL = tuple(map(moe_ops.attribute_for, (*OF_EXPERTS, *OF_BLOCK)))
 
 
@@ -113,7 +112,7 @@ class MoELayer(nn.Module):
     def from_transformers(cls, block: nn.Module, **options: Any) -> MoELayer:
         """The layer that computes what a Transformers model's MoE block does. ``options`` are the constructor's."""
         arguments = read_block(block)
-        if given := sorted(options.keys() & arguments.keys()):
+        if given := sorted(options.keys() & {*arguments, *_OF_THE_MODEL}):
             raise ArgumentError(f"the block decides {', '.join(given)}")
         return cls(**arguments, **options)
 
