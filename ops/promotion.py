@@ -6,13 +6,14 @@ they share the epilogue: each takes every other ROW_STEP columns.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import cutlass
 from cutlass import Float32, Int32, cute
 
-from etc_cute.device import Task
+from etc_cute.device import Task, select
 from etc_cute.ops.mainloop import ROW_STEP, Block, group_place, swizzled
 
 SLOTS, SLOT_COLUMNS, GROUPS = 2, 160, 2
@@ -21,44 +22,33 @@ STEP = GROUPS * ROW_STEP
 LOADS_IN_FLIGHT = 2
 
 
-@dataclass(frozen=True)
-class _Turn:
-    """Where a block of K goes. A slot takes several of a narrow task's, since a hand-off takes longer than one."""
-
-    slot: Int32
-    column: Int32
-    # How many slots the task has filled before.
-    number: Int32
-    opens: cutlass.Boolean
-    closes: cutlass.Boolean
-    is_refilled: cutlass.Boolean
-
-    @staticmethod
-    def of(k_block: Int32, block: Block) -> _Turn:
-        shift = Int32(block.rows <= STEP) + Int32(block.rows <= 2 * STEP)
-        number, last = k_block >> shift, (1 << shift) - 1
-        slot, place = number & SLOTS - 1, k_block & last
-        closes = (place == last) | (k_block == block.steps - 1)
-        is_refilled = number + SLOTS << shift < block.steps
-        return _Turn(
-            slot,
-            slot * SLOT_COLUMNS + place * (block.width + ROW_STEP & -STEP),
-            number,
-            place == 0,
-            closes,
-            is_refilled,
-        )
+def _blocks_to_a_slot(block: Block) -> tuple[Int32, Int32]:
+    """As a power of two, and the columns from one to the next. A hand-off takes longer than a narrow block of K."""
+    is_narrow = block.rows <= STEP
+    return Int32(is_narrow) + Int32(block.rows <= 2 * STEP), select(is_narrow, STEP, 2 * STEP)
 
 
 @cute.jit
 def fill_slot(task: Task, k_block: Int32, block: Block, multiply: Callable[..., None]) -> None:
     """In the MMA warp. ``multiply`` takes the first column as ``into``."""
-    turn = _Turn.of(k_block, block)
-    if turn.opens & (turn.number >= SLOTS):
-        task.handoff(turn.slot, None).receive()
-    multiply(into=turn.column)
-    if turn.closes:
-        task.handoff(turn.slot, None).send()
+    shift, stride = _blocks_to_a_slot(block)
+    turn, last = k_block >> shift, (1 << shift) - 1
+    slot, place = turn & SLOTS - 1, k_block & last
+    if (place == 0) & (turn >= SLOTS):
+        task.handoff(slot, None).receive()
+    multiply(into=slot * SLOT_COLUMNS + place * stride)
+    if (place == last) | (k_block == block.steps - 1):
+        task.handoff(slot, None).send()
+
+
+@dataclass(frozen=True)
+class _Turn:
+    """A full slot, as a compute thread sees it."""
+
+    slot: Int32
+    # The factors from its first block of K on, and how many blocks the task has left from there.
+    sFactors: cute.Tensor
+    left: Int32
 
 
 @cute.jit
@@ -67,28 +57,30 @@ def sum_slots(task: Task, block: Block, factors: cute.Tensor, first: Int32 | int
 
     They wait in this thread's part of ``sC``: one at a time, each load would queue behind the stages in flight.
     """
-    (own, feature), batch = group_place(task), min(ROW_STEP, block.k_blocks)
+    (own, feature), batch, shift = group_place(task), min(ROW_STEP, block.k_blocks), _blocks_to_a_slot(block)[0]
     sHeld = cute.domain_offset(own, sC[None, swizzled(feature)])
     sums = cute.make_rmem_tensor((ROW_STEP, SLOT_COLUMNS // STEP), Float32)
     sums.fill(0.0)
     for start in cutlass.range(0, block.steps, batch, unroll=1):
         if block.is_real:
             _hold(factors, first + start, batch, sHeld)
-        for k_block in cutlass.range(start, cutlass.min(start + batch, block.steps), unroll=1):
-            turn, factor = _Turn.of(k_block, block), sHeld[k_block - start]
-            if turn.opens:
-                task.handoff(turn.slot, None).receive()
-            if block.rows <= STEP:
-                _add(task, turn, sums, 1, factor)
-            elif block.rows <= 2 * STEP:
-                _add(task, turn, sums, 2, factor)
+        k_block = start
+        while k_block < cutlass.min(start + batch, block.steps):
+            turn = _Turn(
+                k_block >> shift & SLOTS - 1, cute.domain_offset(k_block - start, sHeld), block.steps - k_block
+            )
+            task.handoff(turn.slot, None).receive()
+            if shift == 2:
+                _add(task, turn, sums, 4, 1)
+            elif shift == 1:
+                _add(task, turn, sums, 2, 2)
             else:
-                _add(task, turn, sums, sums.shape[1], factor)
-    # Each group writes only columns that it alone has read: a block of K starts at a multiple of STEP.
-    accumulator = task.accumulator(wait=False)
+                _add(task, turn, sums, 1, sums.shape[1])
+            k_block += 1 << shift
+    # Each group writes only columns that it alone has read, since a block of K starts at a multiple of STEP.
     for part in cutlass.range_constexpr(sums.shape[1]):
         if part * STEP < block.least_rows:
-            accumulator.store(own + part * STEP, sums[None, part].load())
+            task.accumulator(wait=False).store(own + part * STEP, sums[None, part].load())
 
 
 def _hold(factors: cute.Tensor, first: Int32, count: int, sHeld: cute.Tensor) -> None:
@@ -97,22 +89,22 @@ def _hold(factors: cute.Tensor, first: Int32, count: int, sHeld: cute.Tensor) ->
         sHeld[number] = value
 
 
-def _add(task: Task, turn: _Turn, sums: cute.Tensor, parts: int, factor: Float32) -> None:
-    accumulator, first, loaded = (
-        task.accumulator(wait=False),
-        turn.column + group_place(task)[0],
-        list[cute.TensorSSA](),
-    )
-    for part in range(parts):
-        while len(loaded) < min(part + LOADS_IN_FLIGHT, parts):
-            loaded.append(accumulator.load(first + len(loaded) * STEP, ROW_STEP))
-        if part == parts - 1:
-            _give_back(task, turn)
-        for number in range(ROW_STEP):
-            sums[number, part] += loaded[part][number] * factor
+def _add(task: Task, turn: _Turn, sums: cute.Tensor, blocks: int, parts: int) -> None:
+    """The slot has so many ``blocks`` of K. Where the task has fewer left, its last counts again, for nothing."""
+    places = [0, *(cutlass.min(place, turn.left - 1) for place in range(1, blocks))]
+    factors = [select(n == 0 or n < turn.left, turn.sFactors[at], 0.0, Float32) for n, at in enumerate(places)]
+    first, chunks = turn.slot * SLOT_COLUMNS + group_place(task)[0], [*itertools.product(range(blocks), range(parts))]
+    columns, loaded = [first + (places[n] * parts + part) * STEP for n, part in chunks], list[cute.TensorSSA]()
+    for number, (n, part) in enumerate(chunks):
+        for column in columns[len(loaded) : number + LOADS_IN_FLIGHT]:
+            loaded.append(task.accumulator(wait=False).load(column, ROW_STEP))
+        if number == len(chunks) - 1:
+            _give_back(task, turn, blocks)
+        for row in range(ROW_STEP):
+            sums[row, part] += loaded[number][row] * factors[n]
 
 
 @cute.jit
-def _give_back(task: Task, turn: _Turn) -> None:
-    if turn.closes & turn.is_refilled:
+def _give_back(task: Task, turn: _Turn, blocks: int) -> None:
+    if turn.left > SLOTS * blocks:
         task.handoff(turn.slot, None).send(shared_memory=False)

@@ -59,7 +59,13 @@ class QuantizedRows:
 
 
 def quantize(g: Graph, x: Tensor, weight_format: str, name: str) -> QuantizedRows:
+    """Adds a call, unless the graph has one already for an ``x`` that cannot change."""
     expect(x, (None, None), OPERAND_DTYPES)
+    for call in g.calls if x.read_only else ():
+        if isinstance(call.tile, Quantize) and call.args[0] is x:
+            args = QuantizeOperands(*call.args)
+            if (args.exponents is not None) == (weight_format == "nvfp4"):
+                return QuantizedRows(args.data, args.scales, int(args.exponents is not None), args.exponents)
     rows = QuantizedRows.declare(g, f"{name}.quantized", x.shape[0], expect_fixed(x, 1, VECTOR), weight_format, True)
     tile = Quantize()
     g.call_device(tile, tile.grid(x), (x, tile.rows_per_task(x), *rows.parts), name=g.unused_name(f"{name}.quantize"))

@@ -101,7 +101,9 @@ def _is_library(module: object) -> bool:
 
 
 def _is_of_a_graph(kind: type) -> bool:
-    return kind.__module__.startswith(f"{__package__}.") and not kind.__module__.endswith((".expr", ".function"))
+    return kind.__module__.startswith(f"{__package__}.") and not kind.__module__.endswith(
+        (".expr", ".function", ".packed")
+    )
 
 
 def written_code(function: Any) -> types.CodeType:
