@@ -227,8 +227,12 @@ class Mainloop(Tile, Generic[Args]):
         sC = task.shared(Float32, (step, BLOCK_FEATURES))  # (row, swizzled feature)
         sRows, bias = task.shared(Int32, MAX_ROWS), self._own_bias(task, args)
         prepared = self.prepare_results(task, args)
-        for row in cutlass.range(task.thread, rows, task.threads, unroll=1):
-            sRows[row] = self.output_row(task, row, args)
+        if task.thread < rows:
+            # Looked up together, since each is a round trip.
+            own_rows = [task.thread + offset for offset in range(0, self.max_rows, task.threads)]
+            places = [self.output_row(task, cutlass.min(row, rows - 1), args) for row in own_rows]
+            for number in cutlass.range_constexpr(len(places)):
+                sRows[own_rows[number]] = places[number]
 
         # A narrow task first makes a pass with no rows, so that the code has come from DRAM when the MMAs end.
         for first in cutlass.range(select(rows <= ROW_STEP, -step, 0), block.least_rows, step, unroll=1):
