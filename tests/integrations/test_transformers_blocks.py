@@ -73,6 +73,7 @@ def test_qwen2_moe_with_its_gated_shared_expert(device):
     assert torch.equal(compiled(twin)[0](x[:, :1]), y[:, :1])
 
 
+@pytest.mark.slow
 def test_gpt_oss_with_its_biases_and_clamps(device):
     block = small_module(GptOssMLP)
     assert_matches(layer_for(device, block, **device.options()), block, tokens(device, 10)[None] * 5)
