@@ -111,6 +111,8 @@ class Scaled(Mainloop[Operands]):
     block_k, max_rows = ROW_BYTES, promotion.SLOT_COLUMNS
     # The MMAs are two or four times as fast as in 16 bits, and four warps' epilogue would fall behind them.
     compute_warps, registers = 4 * promotion.GROUPS, 168
+    # Beside setmaxnreg, ptxas leaves some values of the task loop on the stack, even while registers are free.
+    stack_bytes = 128
     packing: Packing
     # Of the operands before they were quantised.
     depth: int

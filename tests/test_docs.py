@@ -10,7 +10,7 @@ from cutlass.cute.runtime import from_dlpack
 from torch.nn import functional
 
 from etc_cute import sim
-from etc_cute.models.reference import TOLERANCE, relative_error
+from etc_cute.models.reference import TOLERANCE, ReferenceMoE, relative_error, round_activations
 
 ROOT = Path(__file__).parent.parent
 
@@ -20,7 +20,7 @@ def python_blocks(text):
 
 
 def test_the_readme_example_computes_a_gated_mlp():
-    (source,) = python_blocks((ROOT / "README.md").read_text())
+    source, _ = python_blocks((ROOT / "README.md").read_text())
     names = {}
     exec(source, names)
     x, weights = torch.randn(3, 256).bfloat16(), names["weights"]
@@ -94,3 +94,12 @@ def test_the_tensor_parallel_example_computes_an_mlp():
     exec(source, names)
     x, up, down = (names[name].float() for name in ("x", "up", "down"))
     assert relative_error(names["y"], (x @ up.T).relu() @ down.T) <= TOLERANCE
+
+
+@pytest.mark.slow
+def test_the_quantised_examples_match_their_weights(tmp_path):
+    names = run_page("quantization", tmp_path)
+    x, reference = torch.randn(3, 256).bfloat16(), ReferenceMoE(names["router"], names["gate_up"], names["down"], 2)
+    assert reference.error(x, names["layer"](x)) <= TOLERANCE
+    expected = round_activations(x[:, :96], "nvfp4") @ names["down"][0].dequantize().T
+    assert relative_error(names["linear"](x=x[:, :96].contiguous()), expected) <= TOLERANCE

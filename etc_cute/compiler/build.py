@@ -27,8 +27,6 @@ from etc_cute.device.scheduler import Scheduler
 from etc_cute.errors import CompileError
 from etc_cute.graph.graph import Graph
 
-# Beside setmaxnreg, ptxas leaves a few values of the task loop on the stack, even while registers are free.
-PARKED_BYTES = 64
 MAX_REGISTERS = 255
 # The driver's limit on a kernel's parameters, before CUDA 12.1 raised it.
 MAX_PARAM_BYTES = 4096
@@ -133,7 +131,9 @@ def _read_resources(log: str, blueprint: Blueprint) -> Resources:
     if not memory or not registers:
         raise CompileError(f"ptxas did not report the kernel's registers and spills:\n{log}")
     tiles = ", ".join(dict.fromkeys(body.tile.name for body in blueprint.shared.bodies))
-    if int(memory[2]) and int(memory[1]) > PARKED_BYTES * blueprint.crew.moves_registers:
+    if int(memory[2]) and int(memory[1]) > max(
+        getattr(body.tile, "stack_bytes", 0) for body in blueprint.shared.bodies
+    ):
         crew = blueprint.crew
         budget = min(max(crew.equal_registers, crew.wanted_registers), MAX_REGISTERS)
         others = f" (and each outside compute {crew.other_registers})" if crew.moves_registers else ""

@@ -189,6 +189,8 @@ class Tile(DeviceFunction):
     # an equal share.
     compute_warps = COMPUTE_WARPS
     registers: int | None = None
+    # How much of the stack ptxas may spill to, in a kernel with this tile. Beyond it, a spill is an error.
+    stack_bytes = 0
     # With more than 256, a task has all of TMEM, so its MMAs wait for the epilogue before it.
     tmem_columns = ACCUMULATOR_COLUMNS
     # Channels for `task.handoff`.

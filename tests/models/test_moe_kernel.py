@@ -9,7 +9,7 @@ import etc_cute as etc
 from etc_cute import ops, sim
 from etc_cute.models import MoELayer
 from etc_cute.models.reference import TOLERANCE, ReferenceMoE
-from tests.models.moe_cases import make_weights
+from tests.models.moe_cases import MAX_TOKENS, TOP_K, make_weights, tokens
 
 QWEN3_30B = {"hidden": 2048, "intermediate": 768, "experts": 128}
 
@@ -105,3 +105,18 @@ def test_qwen3_30b_a3b(device, full_size, count):
 def test_qwen3_30b_a3b_is_clean_under_the_checker(full_size):
     x = torch.randn(8, 2048).bfloat16()
     assert ReferenceMoE(*full_size, 8).error(x, MoELayer(*full_size, device="sim", strict=True, seed=0)(x)) <= TOLERANCE
+
+
+def test_idle_sms_rehearse_the_experts_and_no_task_is_run_twice(device):
+    if device.name != "sim":
+        pytest.skip("reads the simulator's marks")
+    weights = make_weights("cpu")
+    layer = MoELayer(*weights, TOP_K, max_tokens=MAX_TOKENS, device="sim", sms=6, timing=True, record=True)
+    x = tokens(device, 1)
+    assert ReferenceMoE(*weights, TOP_K).error(x, layer(x)) <= TOLERANCE
+    begun = {(mark.cta, *mark.values[:2]) for mark in layer.last_run.marks if (mark.name, mark.warp) == ("task", 0)}
+    # Two SMs have the routing, and each of the others rehearses two calls.
+    assert sum(segment == -1 for _, _, segment in begun) == 4 * 2
+    timeline = layer.timeline()
+    computed = [timeline.calls[span.call] for span in timeline.spans if span.kind == "compute"]
+    assert (computed.count("expert_gate_up"), computed.count("expert_down")) == (TOP_K * 2, TOP_K * 2)

@@ -42,7 +42,7 @@ def _places(
 ) -> Iterator[Place]:
     for spec in memory.artifact.tensors:
         tensor, placement = spec.tensor, spec.placement
-        if tensor in given or tensor.is_bound:
+        if tensor in given or tensor.name in memory.weights:
             yield Place(tensor, given[tensor] if tensor in given else memory.weights[tensor.name].detach())
         elif placement and tensor.kind is Kind.BUFFER:
             for workspace in (memory.workspace, *(peers if tensor.spans_ranks else ())):
