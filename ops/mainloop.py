@@ -10,6 +10,7 @@ takes a third fewer bytes for each FLOP.
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeVar
@@ -118,10 +119,9 @@ class Mainloop(Tile, Generic[Args]):
 
     def taking(self, *names: str) -> Self:
         """The tile for calls whose last arguments are these fields of its operands."""
-        tile, make = copy.copy(self), self.operands
-        if names and make is not None:
-            count = len(names)
-            tile.operands = lambda *args: replace(make(*args[:-count]), **dict(zip(names, args[-count:], strict=True)))
+        tile = copy.copy(self)
+        if names:
+            tile.operands = functools.partial(_operands_with, self.operands, names)
         return tile
 
     def place(self, coord: Any) -> tuple[Any, Any]:
@@ -265,6 +265,11 @@ class Mainloop(Tile, Generic[Args]):
         for number in cutlass.range_constexpr(len(own)):
             if Uint32(first + own[number]) < Uint32(rows):
                 self.store(task, values[number], places[number], vector * VECTOR, args)
+
+
+def _operands_with(make: Any, names: tuple[str, ...], *args: Any) -> Operands:
+    first = len(args) - len(names)
+    return replace(make(*args[:first]), **dict(zip(names, args[first:], strict=True)))
 
 
 def group_place(task: Task) -> tuple[Int32 | int, Int32]:

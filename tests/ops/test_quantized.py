@@ -115,7 +115,7 @@ def linear_graph(weight, dtype=torch.bfloat16, op=ops.linear):
 def test_linear_takes_the_checkpoints_own_tensors_and_survives_saving(device, tmp_path, format, depth, dtype):
     weight = quantize(format, random_matrix(136, depth)).to(device.memory)
     g, parts = linear_graph(weight, dtype)
-    device.compile(g).save(tmp_path / "linear.etck")
+    device.compile(pickle.loads(pickle.dumps(g))).save(tmp_path / "linear.etck")
     run = pickle.loads(pickle.dumps(device.bind(etc.load(tmp_path / "linear.etck"), parts, sms=2)))
     for count in (0, 1, 150):
         x = device.randn(count, depth, dtype=dtype)
