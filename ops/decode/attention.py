@@ -87,6 +87,8 @@ class Attention(_HeadBlocks):
     operands = ChunkOperands
     # Beside the experts' further loaders an equal share is 168, which a whole decoder's compute warps can exceed.
     registers = 200
+    # ptxas may still leave a value or two of the task loop on the stack.
+    stack_bytes = 32
     shared_bytes = 4 * WARPS * MAX_HEADS * (max(HEAD_SIZES) + PADDING + 2)
 
     def check(self, grid: Grid, args: ChunkOperands) -> None:
