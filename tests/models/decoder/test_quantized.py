@@ -18,7 +18,7 @@ from etc_cute.models.decoder.graph import step_graph
 from etc_cute.models.reference import TOLERANCE, round_activations
 from etc_cute.runtime.devices import find_device
 from tests.conftest import Device
-from tests.quantized_models import FORMATS, save_quantized
+from tests.quantized_models import FORMATS, MIXED, save_quantized
 from tests.small_models import LIMITS, edit_json, load, make_config, random_ids, reference_logits, row_errors
 
 # Of the median row, against the twin with activations that are not rounded.
@@ -74,6 +74,15 @@ def test_dense_and_expert_layers_give_the_logits_of_their_twin(tmp_path, device,
     """Layouts of one packing share a kernel, here and below."""
     twin, modules = save_quantized(tmp_path, layout)
     assert_like_its_twin(load(tmp_path, device).logits(IDS), twin, modules, FORMATS[layout])
+
+
+@slow
+@pytest.mark.parametrize("layout", ["gpt-oss", "ct MXFP4"])
+def test_an_fp16_model_may_have_only_its_experts_quantised(tmp_path, device, layout):
+    changes = MIXED | {"mlp_only_layers": []}
+    twin, modules = save_quantized(tmp_path, layout, changes=changes, skip=("lm_head", "self_attn"))
+    logits = load(tmp_path, device, dtype=torch.float16).logits(IDS)
+    assert_like_its_twin(logits, twin, modules, "mxfp4", torch.float16)
 
 
 @slow
