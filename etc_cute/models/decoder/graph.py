@@ -75,9 +75,7 @@ class _Step:
             "prompt_pages": (g.dim("prompts", max=capacity.max_batch), pages_for(capacity.max_context)),
         }
         self.inputs = {name: g.input(name, shape, torch.int32) for name, shape in shapes.items()}
-        # Tiles share their code only if they hold the very same packing.
-        distinct = {packing: packing for _, packing in model.packings}
-        self._packings = {name: distinct[packing] for name, packing in model.packings}
+        self._packings = dict(model.packings)
         self.weights = {weight.name: self._declare(weight) for weight in list_weights(model)}
         self.rotations = g.weight("rotations", (capacity.max_context, 2, model.head_size // 2), torch.float32)
         # Two in turn are enough: a rank that has heard from all the others knows that they have read the one before.
