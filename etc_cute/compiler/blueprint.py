@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from etc_cute.abi import COMPUTE_WARPS, FIXED_PARAMS
+from etc_cute.abi import COMPUTE_WARPS, FIXED_PARAMS, WARP_SIZE
 from etc_cute.compiler.audit import audit_edges
 from etc_cute.compiler.crew import Crew, gather_crew
 from etc_cute.compiler.groups import find_groups
@@ -152,5 +152,7 @@ def _lay_out(program: Program, shared: Shared, scheduler: Scheduler, crew: Crew)
             f"{scratch + own}, but a CTA has {SHARED_CAPACITY}"
         )
     has_stages = any(loads(call.tile) for call in calls)
-    handoffs = crew.handoffs * crew.compute_warps // COMPUTE_WARPS
+    # A set for each group of compute warps, and one that they share. A warp has a lane and a bit for each barrier.
+    groups = crew.compute_warps // COMPUTE_WARPS
+    handoffs = min(crew.handoffs * (groups + (groups > 1)), WARP_SIZE)
     return lay_out_shared(scheduler.lookahead, scratch, has_stages, row_bytes, crew.ctas == 2, handoffs)

@@ -10,7 +10,7 @@ from typing import Any
 
 from cutlass import Int32, cute
 
-from etc_cute.abi import COMPUTE_THREADS, COMPUTE_WARPS, SCRATCH_MARK
+from etc_cute.abi import COMPUTE_THREADS, COMPUTE_WARPS, SCRATCH_MARK, WARP_SIZE
 from etc_cute.device.accumulator import Accumulator, Accumulators
 from etc_cute.device.boxes import Layout, layout_algebra
 from etc_cute.device.handoffs import Handoff
@@ -50,6 +50,8 @@ class Task:
     # How many hand-offs the tile has, and this role's place in them all.
     _handoffs: int = 0
     _phases: Variable | None = None
+    # The most that any tile of the kernel has.
+    _channels: int = 0
     _claims: list[int] = field(default_factory=list)
 
     @property
@@ -151,14 +153,23 @@ class Task:
         if self._phases is None or not 0 <= (channel if isinstance(channel, int) else 0) < self._handoffs:
             raise ValueError(f"hand-off {channel} needs compute or mma, in a tile with handoffs > {channel}")
         if group is None:
-            if self._warp.cta_group == 2:
-                raise ValueError("with 2-CTA MMA, each group of compute warps has hand-offs of its own")
-            return Handoff(self._warp, channel, self._in_compute, self._phases, self.threads // COMPUTE_THREADS)
+            return self._shared_handoff(channel, self._phases)
         if not 0 <= group < self.threads // COMPUTE_THREADS or (self._in_compute and group):
             raise ValueError(f"only mma names a group, and this tile has {self.threads // COMPUTE_THREADS}")
-        channels = self._warp.layout[TO_MMA].bytes // BARRIER_BYTES * COMPUTE_THREADS // self._warp.compute_threads
         own = self.warp // COMPUTE_WARPS if self._in_compute and self.threads > COMPUTE_THREADS else group
-        return Handoff(self._warp, own * channels + channel, self._in_compute, self._phases)
+        return Handoff(self._warp, own * self._channels + channel, self._in_compute, self._phases)
+
+    def _shared_handoff(self, channel: Int32 | int, phases: Variable) -> Handoff:
+        """Its barriers follow the groups' own, since a warp that misses a barrier's phases loses count of them."""
+        groups = self.threads // COMPUTE_THREADS
+        first = groups * self._channels * (groups > 1)
+        if self._warp.cta_group == 2 or self.threads != self._warp.compute_threads:
+            raise ValueError(
+                "a hand-off of all groups needs cta_group 1, and no tile with more compute_warps beside it"
+            )
+        if (first + self._channels) * BARRIER_BYTES > self._warp.layout[TO_MMA].bytes:
+            raise ValueError(f"({groups} groups + 1) × {self._channels} hand-offs need over {WARP_SIZE} barriers")
+        return Handoff(self._warp, first + channel, self._in_compute, phases, groups)
 
     def next_stage(self) -> Stage:
         """For a tile that loads but has no ``mma``: gives back the previous stage and waits for the next.

@@ -48,6 +48,7 @@ class BoundTile:
         threads = getattr(body.tile, "compute_warps", COMPUTE_WARPS) * WARP_SIZE
         warp = replace(warp, task_threads=threads)
         task = Task(coord, header.position, header.segment_size, maps, warp, launch.ranks, threads=threads)
+        task = replace(task, _channels=blueprint.crew.handoffs)
         return BoundTile(blueprint.calls_of_body(number), task, tuple(_argument(frame, warp, arg) for arg in body.args))
 
     def with_handoffs(self, phases: Variable | None) -> BoundTile:
