@@ -72,7 +72,12 @@ Args = TypeVar("Args", bound=ExpertOperands)
 
 class _Grouped(Mainloop[Args]):
     operands: Callable[..., ExpertOperands] = ExpertOperands
-    streams = rehearses = True
+    streams = True
+
+    @property
+    def rehearses(self) -> bool:  # type: ignore[override]
+        """Not for a user's subclass, whose loads may not expect it."""
+        return all(kind.__module__.startswith(__package__) for kind in type(self).__mro__ if issubclass(kind, Mainloop))
 
     def blocks(self, weight: Any) -> Size:
         return ceil_div(weight.shape[1], BLOCK_FEATURES)
