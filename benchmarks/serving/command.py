@@ -87,7 +87,8 @@ def _name_device(device: str) -> str:
 
 
 def _run(engine: str, folder: str, args: argparse.Namespace) -> dict[str, Any]:
-    most, context, log = str(max(args.batch)), str(args.prompt + args.new + 1), args.output / f"{engine}.log"
+    # The client sends its random tokens as text, which can come back as more.
+    most, context, log = str(max(args.batch)), str(2 * (args.prompt + args.new)), args.output / f"{engine}.log"
     arguments = ["--max-num-seqs", most, "--max-model-len", context, "--tensor-parallel-size", str(args.ranks)]
     options = {"device": args.device} | ({"sms": args.sms} if args.sms else {})
     if engine == "model":
