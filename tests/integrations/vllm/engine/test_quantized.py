@@ -1,4 +1,4 @@
-"""Quantised checkpoints on the experts route. Only their experts are quantised: vLLM's other layers need CUDA."""
+"""Quantised checkpoints in the engine. Only their experts are quantised: vLLM's other layers need CUDA."""
 
 import contextlib
 import functools
@@ -153,3 +153,10 @@ def test_a_quantised_checkpoint_runs_on_our_kernel(tmp_path, kind):
     if "fp8" in kind:
         model.get_submodule(EXPERTS).forward = functools.partial(reference_experts, experts)
         assert_greedy(results, model)
+
+
+def test_the_whole_model_route_takes_a_quantised_checkpoint_too(tmp_path):
+    model, experts = save_checkpoint(tmp_path, "fp8 in blocks")
+    model.get_submodule(EXPERTS).forward = functools.partial(reference_experts, experts)
+    with start("model", tmp_path, {"check": False}) as llm:
+        assert_greedy(generate(llm, [random_ids(6)], max_tokens=2, logprobs=0), model)

@@ -95,6 +95,10 @@ class TestOneServer:
         other = complete([1], 1, structured_outputs={"choice": ["x", "y"]}, bad_words=[letter]).choices[0].text
         assert {letter, other} == {"x", "y"}
 
+    def test_a_setting_that_we_do_not_implement_is_the_clients_error(self, complete):
+        with pytest.raises(openai.BadRequestError, match="does not implement thinking_token_budget"):
+            complete([1], 1, thinking_token_budget=5)
+
     def test_a_deadline_reaches_the_client_as_an_error_and_not_as_text(self, server, complete):
         tokens = []
         with pytest.raises(openai.APIError), complete(stalling.STALLING_PROMPT, 5, stream=True) as stream:
