@@ -40,6 +40,7 @@ def assert_computes(layer, weights, device):
     assert ReferenceMoE(*weights, TOP_K).error(x, layer(x)) <= TOLERANCE
 
 
+@pytest.mark.slow
 def test_the_ops_pass_opcheck(device):
     layer, _ = make_layer(device)
     x, (ids, weights), name = tokens(device, 3), routing(device, 3), layer._runner.name

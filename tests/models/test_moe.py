@@ -29,7 +29,7 @@ def transformers_block(weights, top_k, renormalize):
     [
         (256, 96, 8, 2, True, torch.bfloat16, TOLERANCE),
         (704, 96, 60, 4, False, torch.float16, 1e-3),
-        (96, 704, 3, 1, False, torch.bfloat16, TOLERANCE),
+        pytest.param(96, 704, 3, 1, False, torch.bfloat16, TOLERANCE, marks=pytest.mark.slow),
         (72, 8, 130, 9, True, torch.float16, 1e-3),
     ],
 )
@@ -172,6 +172,7 @@ def test_a_bad_layer_is_refused(change, complaint):
         MoELayer(**arguments)
 
 
+@pytest.mark.slow
 def test_weights_past_two_to_the_31_elements(device):
     """Only the two experts in use are ever touched, so the rest takes no memory on the host."""
     experts, hidden, intermediate = 1024, 1024, 1032

@@ -160,7 +160,17 @@ def first_finding(ptx, runs):
     return None
 
 
-@pytest.mark.parametrize("name", MUTATIONS)
+# These go through several harmless places first, each with whole runs.
+LONG = (
+    "warp barrier dropped",
+    "barrier dropped",
+    "acquire made relaxed",
+    "no transaction bytes",
+    "tensor map fence narrowed",
+)
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in MUTATIONS])
 def test_each_kind_of_fault_is_caught(name):
     caught = list(itertools.islice((error for _, error in verdicts(name, RUNS[:2]) if error), 2))
     assert caught
