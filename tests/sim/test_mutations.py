@@ -86,21 +86,22 @@ MUTATIONS = {
     ),
 }
 # How many places of a kind change nothing that the PTX manual promises, and why they stay.
-UNUSED = 2, "a map that only prefetches, and one for more rows than these runs have"
+UNUSED = 4, "a map that only prefetches; one for more rows than these runs have; two that a rehearsal fences too"
 REPEATED = 3, "later calls' waits for the routing; a CTA that skips the first such call needs them"
 HARMLESS = {
     "acquire made relaxed": REPEATED,
     "acquire narrowed to the CTA": REPEATED,
     "tensor map fence dropped": UNUSED,
     "tensor map fence narrowed": UNUSED,
-    "wait dropped": (6, "the loader's last; two before a claim, and the one that they cover; two for combine's end"),
-    "wait made relaxed": (13, "those; one for combine's stages; the accumulators', where tcgen05.fence orders TMEM"),
+    "wait dropped": (8, "the loader's last; three around a claim; two for combine's end; two before rehearsals"),
+    "wait made relaxed": (15, "those; one for combine's stages; the accumulators', where tcgen05.fence orders TMEM"),
+    "wait for the other phase": (2, "before rehearsals, where only the first of a spin's two polls is changed"),
     "arrival made relaxed": (5, "the loader's, whose data TMA signals; combine's last, which the ring covers here"),
     "barrier dropped": (10, "each role's last, since an exit counts as arriving; two at launch; two that end combine"),
     "first MMA adds to what was there": (3, "a stage's second block of K, which always adds"),
     "warp barrier dropped": (
-        12,
-        "before tcgen05.alloc; two at launch; after polls that lanes share; after prepare_load",
+        17,
+        "before tcgen05.alloc; two at launch; after polls that lanes share; in rehearsals; around a task's last stage",
     ),
 }
 
