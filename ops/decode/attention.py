@@ -86,7 +86,7 @@ class Attention(_HeadBlocks):
 
     operands = ChunkOperands
     # Beside the experts' further loaders an equal share is 168, which a whole decoder's compute warps can exceed.
-    registers = 200
+    registers = 232
     # ptxas may still leave a value or two of the task loop on the stack.
     stack_bytes = 32
     shared_bytes = 4 * WARPS * MAX_HEADS * (max(HEAD_SIZES) + PADDING + 2)

@@ -33,6 +33,9 @@ from etc_cute.ops.routing import Route
 # HBM is free during attention if that reads few pages, and the SMs' stages can hold all the weights after it.
 FEW_CHUNKS, MAX_HELD_WEIGHTS = 8, 12 * 2**20
 
+# Quantised GEMMs bring twice the compute warps, and the other warps need what that leaves.
+REGISTERS_BESIDE_QUANTIZED = 200
+
 
 def step_graph(model: Architecture, capacity: Capacity, ranks: int = 1) -> Graph:
     model = shard_architecture(model, ranks)
@@ -138,7 +141,10 @@ class _Step:
         heads = heads_per_task(model.heads // model.kv_heads)
         blocks = model.heads // heads
         chunks = (q, cache, rows, keys, pages, *results)
-        g.call_device(Attention(heads), (rows.shape[0], blocks), chunks, name=f"{layer}.attention")
+        attention = Attention(heads)
+        if self._packings:
+            attention.registers = REGISTERS_BESIDE_QUANTIZED
+        g.call_device(attention, (rows.shape[0], blocks), chunks, name=f"{layer}.attention")
         g.call_device(MergeChunks(heads), (spans.shape[0], blocks), (rows, spans, *results), name=f"{layer}.merge")
         prompts = inputs["prompt_pages"], inputs["prompt_blocks"]
         flash_attention(g, q, cache, *prompts, groups=PROMPT_GROUPS, out=out, name=f"{layer}.prompt_attention")
