@@ -47,6 +47,7 @@ class Block:
     ctas: int = 1
     # False in a rehearsal, which has no rows and one stage.
     is_real: Any = True
+    max_doubled_width: int = MAX_DOUBLED_WIDTH
 
     @property
     def least_rows(self) -> Int32:
@@ -74,7 +75,10 @@ class Block:
     @property
     def doubled(self) -> Int32:
         """1 if a stage holds two blocks of K, else 0."""
-        return Int32(self.own_width <= MAX_DOUBLED_WIDTH) if self.k_blocks % 2 == 0 else Int32(0)
+        return Int32(self.doubles(self.own_width))
+
+    def doubles(self, width: Any) -> Any:
+        return self.k_blocks % 2 == 0 and width <= self.max_doubled_width
 
 
 @dataclass(frozen=True)
@@ -149,9 +153,11 @@ class Mainloop(Tile, Generic[Args]):
 
     def stages(self, task: Task, args: Args) -> Stages:
         block = self.block(task, args)
-        most = max(self.piece_bytes(self.max_rows, args), 2 * self.piece_bytes(MAX_DOUBLED_WIDTH, args))
-        size = self.piece_bytes(block.own_width, args)
-        return Stages(Int32(block.steps) >> block.doubled, size << block.doubled, most)
+        most = max(self.piece_bytes(self.max_rows, args), self.stage_bytes(block.max_doubled_width, 1, args))
+        return Stages(Int32(block.steps) >> block.doubled, self.stage_bytes(block.own_width, block.doubled, args), most)
+
+    def stage_bytes(self, width: Any, doubled: Any, args: Args) -> Any:
+        return self.piece_bytes(width, args) << doubled
 
     def piece_bytes(self, width: Any, args: Args) -> Any:
         """Of both operands, for one block of K."""

@@ -84,7 +84,7 @@ class _Factors:
 class Scaled(ScaledMma):
     """Comes before the tile's own class, which must have `own_rows` and `source_row`."""
 
-    max_rows = promotion.SLOT_COLUMNS
+    max_rows = promotion.MOST_ROWS
     # The MMAs are two or four times as fast as in 16 bits, and four warps' epilogue would fall behind them.
     compute_warps, registers = 4 * promotion.GROUPS, 168
     # Beside setmaxnreg, ptxas leaves some values of the task loop on the stack, even while registers are free.
@@ -124,8 +124,8 @@ class Scaled(ScaledMma):
             prepared.sRows[task.thread] = power_of_two(row_scales.largest_byte(prepared.exponents))
             task.sync()
         if self.handoffs:
-            first = self.first_k_block(task, args.x.shape[1])
-            promotion.sum_slots(task, self.block(task, args), prepared.own, first, sC)
+            factors = promotion.Factors(prepared.own, self.first_k_block(task, args.x.shape[1]))
+            promotion.sum_slots(task, self.block(task, args), factors, sC)
         else:
             task.accumulator()
 

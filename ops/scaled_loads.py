@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cutlass
@@ -17,12 +17,14 @@ from etc_cute.device import (
     prefetch_vector,
 )
 from etc_cute.graph import Packing
+from etc_cute.ops import promotion
 from etc_cute.ops.checks import Coord, Region
 from etc_cute.ops.mainloop import (
     BLOCK_FEATURES,
     BOX_HEIGHTS,
     ROW_BYTES,
     WEIGHT_BYTES,
+    Block,
     Mainloop,
     Operands,
     load_in_boxes,
@@ -55,6 +57,10 @@ class ScaledLoads(Mainloop[Operands]):
         """Of a row's scales, for one block of K."""
         return 4 if self.packing.format == "nvfp4" else 1
 
+    def block(self, task: Task, args: Operands) -> Block:
+        """A block of K has half the MMA time that it has in 16 bits, so wider tasks take two to a stage."""
+        return replace(super().block(task, args), max_doubled_width=promotion.HALF_SLOT)
+
     def boxes(self, args: Operands) -> dict[str, Box]:
         boxes = dict(super().boxes(args))
         for name, height in ({"token": 1} if "token" in boxes else BOX_HEIGHTS).items():
@@ -78,18 +84,20 @@ class ScaledLoads(Mainloop[Operands]):
         return matrix * -(-args.w.shape[-2] // BLOCK_FEATURES) + block
 
     def _places(self, width: Any, args: Operands) -> Places:
-        def whole(size: Any) -> Any:
-            return size + KIB - 1 & -KIB
-
         weight_scales = WEIGHT_BYTES + width * ROW_BYTES
         lines = weight_scales + self._block_words * TILE_BYTES
         exponents = lines + width * LINE_BYTES
-        tiles = whole(exponents + width * (args.x_exponents.shape[1] if self.spans > 1 else 0))
+        tiles = _whole(exponents + width * (args.x_exponents.shape[1] if self.spans > 1 else 0))
         end = tiles + (width + TILE_ROWS - 1 >> 7) * LINE_WORDS * TILE_BYTES
         return Places(weight_scales, lines, exponents, tiles, end)
 
     def piece_bytes(self, width: Any, args: Operands) -> Any:
         return self._places(width, args).end
+
+    def stage_bytes(self, width: Any, doubled: Any, args: Operands) -> Any:
+        """A line holds an even number of blocks of K, so only a stage's first can open one."""
+        places = self._places(width, args)
+        return places.end + doubled * _whole(places.lines)
 
     def _line(self, task: Task, stage: Stage, args: Operands) -> tuple[Int32, Int32, cutlass.Boolean]:
         """The line of a block of K, its first word there, and whether the task has yet to load that line."""
@@ -140,3 +148,7 @@ class ScaledLoads(Mainloop[Operands]):
         if is_new:
             offset = self._places(self.block(task, args).width, args).lines + first * LINE_BYTES
             stage.gather(task.maps["scales token"], rows, line * LINE_BYTES, offset, lanes=lanes)
+
+
+def _whole(size: Any) -> Any:
+    return size + KIB - 1 & -KIB

@@ -43,7 +43,6 @@ class ScaledMma(ScaledLoads):
         block, format = self.block(task, args), self.packing.format
         mma = BlockScaledMma(accumulator, "mxfp8" if cutlass.const_expr(format == "fp8") else format)
         first = stage.piece(stage.index << block.doubled, 0)
-        # A line holds an even number of blocks of K, so only a stage's first can open one.
         line, _, is_new = self._line(task, first, args)
         if is_new:
             self._arrange(task, first, line, args)
@@ -51,14 +50,17 @@ class ScaledMma(ScaledLoads):
             self._copy_line(task, first, mma, args)
         elif cutlass.const_expr(format != "fp8"):
             stage.wait_for_earlier_mmas()
+        slot = promotion.open_slot(task, stage) if cutlass.const_expr(self.handoffs) else None
         # Not unrolled: a narrow task would wait longer for a second copy of this much code than for a branch.
         for number in cutlass.range(1 + block.doubled, unroll=1):
             piece = first.piece(first.index + number, number * self.piece_bytes(block.width, args))
-            self._multiply(task, piece, mma, number, args)
+            self._multiply(task, piece, mma, number, slot, args)
+        if cutlass.const_expr(self.handoffs):
+            promotion.close_slot(task, stage)
 
     @property
     def _columns(self) -> _Columns:
-        of_weights = self.max_rows * max(self.handoffs, 1)
+        of_weights = self.handoffs * promotion.SLOT_COLUMNS or self.max_rows
         return _Columns(of_weights, of_weights + WEIGHT_SCALE_COLUMNS, TILE_COLUMNS * -(-self.max_rows // TILE_ROWS))
 
     def _weight_scales(self, task: Task, stage: Stage, args: Operands) -> cute.Tensor:
@@ -89,7 +91,9 @@ class ScaledMma(ScaledLoads):
         for tile in cutlass.range(self.block(task, args).width + TILE_ROWS - 1 >> 7, unroll=1):
             mma.copy_scales(sTiles[tile, None, None, None], columns.of_rows + tile * TILE_COLUMNS, columns.step)
 
-    def _multiply(self, task: Task, stage: Stage, mma: BlockScaledMma, number: Int32, args: Operands) -> None:
+    def _multiply(
+        self, task: Task, stage: Stage, mma: BlockScaledMma, number: Int32, slot: Int32 | None, args: Operands
+    ) -> None:
         block, columns = self.block(task, args), self._columns
         of_weights = columns.of_weights
         if self.packing.format != "fp8":
@@ -98,9 +102,8 @@ class ScaledMma(ScaledLoads):
             mma.copy_scales(self._weight_scales(task, stage, args), of_weights)
         sW, sX = stage.split(Uint8, *(operand_layout(rows, depth=ROW_BYTES) for rows in (BLOCK_FEATURES, MAX_ROWS)))
         scales = of_weights, columns.of_rows + self._line(task, stage, args)[1] * columns.step
-        if self.handoffs:
-            multiply = functools.partial(mma.multiply, sW, sX, block.width, False, scales)
-            promotion.fill_slot(task, stage.index, block, multiply)
+        if slot is not None:
+            mma.multiply(sW, sX, block.width, False, scales, into=slot + number * promotion.HALF_SLOT)
         else:
             mma.multiply(sW, sX, block.width, stage.index > 0, scales, b_step=columns.step)
 

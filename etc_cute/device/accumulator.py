@@ -106,8 +106,11 @@ class Accumulator:
         cute.copy(copy, copy.get_slice(self._warp.thread & MMA_M - 1).partition_S(lane), values)
         return cute.make_tensor(values.iterator, cute.make_layout(count)).load()
 
-    def store(self, column: Int32 | int, values: cute.TensorSSA) -> None:
-        """The reverse of `load`. Two values of 16 bits share a column, as an MMA's A operand has them."""
+    def store(self, column: Int32 | int, values: cute.TensorSSA, wait: bool = True) -> None:
+        """The reverse of `load`. Two values of 16 bits share a column, as an MMA's A operand has them.
+
+        Of several stores in a row, only the last needs to ``wait``.
+        """
         held = cute.make_rmem_tensor(cute.size(values.shape), values.dtype)
         held.store(values)
         count = cute.size(held) * values.dtype.width // 32
@@ -116,7 +119,8 @@ class Accumulator:
         # That its values came from a load of these columns does not order it after that load.
         primitives.tcgen05_wait(primitives.Tcgen05Wait.LOAD)
         cute.copy(copy, words, copy.get_slice(self._warp.thread & MMA_M - 1).partition_D(lane))
-        primitives.tcgen05_wait(primitives.Tcgen05Wait.STORE)
+        if wait:
+            primitives.tcgen05_wait(primitives.Tcgen05Wait.STORE)
 
     def _by_lanes(self, op: cute.CopyOp, column: Int32 | int, count: int) -> tuple[cute.TiledCopy, cute.Tensor]:
         block = self.view(Float32, cute.make_layout((MMA_M, count), stride=(1 << TMEM_LANE_SHIFT, 1)), column)
