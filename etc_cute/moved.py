@@ -19,6 +19,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "models.torch_op": ("integrations.pytorch.torch_op",),
     "models.transformers_experts": ("integrations.transformers_experts",),
     # The decoder.
+    "ops.decode.lanes": ("ops.lanes",),
     "models.decoder.checkpoint": ("checkpoints.checkpoint",),
     "models.decoder.config": ("checkpoints.config",),
     "models.decoder.files": ("checkpoints.files",),

@@ -11,16 +11,14 @@ from cutlass import Int32, cute
 
 from etc_cute.device import Task, prefetch_vector
 from etc_cute.errors import GraphError
-from etc_cute.graph import Graph, Tensor, pack
+from etc_cute.graph import E2M1_MAX, E4M3_MAX, Graph, Tensor, pack
 from etc_cute.ops.checks import Grid, expect_matrices
-from etc_cute.ops.decode.lanes import Team
 from etc_cute.ops.dense import Weight
 from etc_cute.ops.experts import Down, ExpertOperands, GateUp, activation_shape, expert_tiles, weighs_early
 from etc_cute.ops.gated import Activation, swiglu
+from etc_cute.ops.lanes import Team
 from etc_cute.ops.mainloop import BLOCK_FEATURES, ROW_BYTES, VECTOR
 from etc_cute.ops.quantize import (
-    E2M1_MAX,
-    E4M3_MAX,
     EXPONENT_COLUMNS,
     MX_BLOCK,
     NV_BLOCK,

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import operator
 from dataclasses import dataclass
+from typing import Any
 
 import cutlass
 import torch
@@ -28,8 +29,8 @@ from etc_cute.device import (
 from etc_cute.graph import Graph, PackedWeight, Tensor, minimum
 from etc_cute.ops import topk
 from etc_cute.ops.checks import Coord, Region, block_of
-from etc_cute.ops.decode.lanes import WARPS
 from etc_cute.ops.gated import GATED_FEATURES, gate_up_box
+from etc_cute.ops.lanes import WARPS
 from etc_cute.ops.mainloop import ROW_BYTES, VECTOR
 
 # A lane has eight vectors of each operand in flight.
@@ -67,23 +68,28 @@ class GuessOperands:
 class GuessLogits(Tile):
     """A warp posts one logit. It needs no pipeline, but it rounds otherwise than the tensor cores."""
 
-    operands = GuessOperands
+    operands: type = GuessOperands
 
-    def reads(self, coord: Coord, args: GuessOperands) -> list[Region]:
+    def reads(self, coord: Coord, args: Any) -> list[Region]:
         return [args.x[0], args.router[block_of(coord[0], WARPS)]]
 
-    def writes(self, coord: Coord, args: GuessOperands) -> list[Region]:
-        return [args.logits[block_of(coord[0], WARPS)]]  # type: ignore[index]
+    def writes(self, coord: Coord, args: Any) -> list[Region]:
+        return [args.logits[block_of(coord[0], WARPS)]]
 
     @cute.jit
-    def compute(self, task: Task, args: GuessOperands) -> None:
-        expert, total = task.coord[0] * WARPS + task.warp, Float32(0)
+    def compute(self, task: Task, args: Any) -> None:
+        expert = task.coord[0] * WARPS + task.warp
         if expert < args.router.shape[0]:
-            for first in cutlass.range(0, args.x.shape[1], PASS_COLUMNS, unroll=1):
-                total += _dot(args.x[0, None], args.router[expert, None], first + task.lane * VECTOR)
-            total = cute.arch.warp_reduction_sum(total)
+            total = cute.arch.warp_reduction_sum(self.lane_sum(task.lane, expert, args))
             if task.lane == 0:
                 args.logits.post(expert, total)
+
+    @cute.jit
+    def lane_sum(self, lane: Int32, expert: Int32, args: Any) -> Float32:
+        total = Float32(0)
+        for first in cutlass.range(0, args.x.shape[1], PASS_COLUMNS, unroll=1):
+            total += _dot(args.x[0, None], args.router[expert, None], first + lane * VECTOR)
+        return total
 
 
 def _dot(a: cute.Tensor, b: cute.Tensor, first: Int32) -> Float32:

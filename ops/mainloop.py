@@ -18,7 +18,7 @@ from typing import Any, Generic, Self, TypeVar
 import cutlass
 from cutlass import Float32, Int32, Uint32, cute
 
-from etc_cute.device import Accumulator, Box, Stage, Stages, Task, Tile, box_for, divide, load_vector, select
+from etc_cute.device import Accumulator, Box, Stage, Stages, Task, Tile, box_for, divide, load_vector, row_major, select
 from etc_cute.graph import Size, Tensor
 from etc_cute.ops.checks import OPERAND_DTYPES as OPERAND_DTYPES
 from etc_cute.ops.limits import VECTOR
@@ -101,9 +101,7 @@ Args = TypeVar("Args", bound=Operands)
 
 def operand_layout(*rows: int, depth: int = BLOCK_K) -> cute.ComposedLayout:
     """One block of K of an operand in shared memory: K-major, with the 128-byte swizzle."""
-    shape = (*rows, depth)
-    row_major = cute.make_ordered_layout(shape, order=tuple(reversed(range(len(shape)))))
-    return cute.make_composed_layout(cute.make_swizzle(3, 4, 3), 0, row_major)
+    return cute.make_composed_layout(cute.make_swizzle(3, 4, 3), 0, row_major((*rows, depth)))
 
 
 class Mainloop(Tile, Generic[Args]):

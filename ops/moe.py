@@ -27,7 +27,6 @@ from etc_cute.ops.shared_expert import SharedExpert, for_tiles
 ROUTER_SPLITS = 8
 ROUTER_ROWS = 32
 ROUTER_DEPTH_PER_SPLIT = 256
-ROUTING_CALLS = 2
 # The results of so many tokens go through a mailbox, which saves a microsecond but must be cleared for each launch.
 FEW_TOKENS, MAX_POSTED_BYTES = 8, 2**20
 
@@ -155,8 +154,8 @@ def _mailbox_for(
 
 
 def _prefetch_experts(g: Graph, routing: Routing, experts: Experts) -> None:
-    top_k, is_first = routing.ids.max_shape[1], len(g.calls) == ROUTING_CALLS and g.ranks == 1
-    gate_up = experts.gate_up
+    top_k, gate_up = routing.ids.max_shape[1], experts.gate_up
+    is_first = g.ranks == 1 and all(any(arg is routing.logits for arg in call.args) for call in g.calls)
     # `run_experts` says what is wrong with another shape.
     if not experts.gated or gate_up.ndim != 3:
         return

@@ -17,13 +17,12 @@ import torch
 from cutlass import Float32, Int32, Uint8, cute
 
 from etc_cute.device import B200_SMS, WARP_SIZE, Task, Tile, divide, load_vector, select, store_vector
-from etc_cute.graph import Graph, Size, Tensor, ceil_div, maximum, minimum
+from etc_cute.graph import BLOCKS, E2M1_MAX, E4M3_MAX, Graph, Size, Tensor, ceil_div, maximum, minimum
 from etc_cute.ops.checks import OPERAND_DTYPES, Coord, Grid, Region, block_of, expect, expect_fixed
-from etc_cute.ops.decode.lanes import Team
+from etc_cute.ops.lanes import Team
 from etc_cute.ops.limits import VECTOR
 
-MX_BLOCK, NV_BLOCK, EXPONENT_COLUMNS = 32, 16, 64
-E4M3_MAX, E2M1_MAX = 448.0, 6.0
+MX_BLOCK, NV_BLOCK, EXPONENT_COLUMNS = BLOCKS["mxfp4"], BLOCKS["nvfp4"], 64
 WORD_BYTES, TMA_BYTES = 4, 16
 MANTISSA_BITS, BIAS, NOT_FINITE = 23, 127, 255
 # A lane has this many vectors in flight.

@@ -12,13 +12,12 @@ from typing import Any
 import cutlass
 from cutlass import Int32, Uint32, cute
 
-from etc_cute.device import WARP_SIZE, Task, divide, load_vector
+from etc_cute.device import SCALE_TILE_BYTES, WARP_SIZE, Task, divide, load_vector
 from etc_cute.ops.quantize import TMA_BYTES, WORD_BYTES
 
 LINE_WORDS = 8
 LINE_BYTES = LINE_WORDS * WORD_BYTES
-TILE_ROWS = 128
-TILE_BYTES = TILE_ROWS * WORD_BYTES
+TILE_ROWS = SCALE_TILE_BYTES // WORD_BYTES
 _QUAD = TMA_BYTES // WORD_BYTES
 _BYTES, _SIGNS, _E4M3_MANTISSA_BITS, _E4M3_EXPONENTS = 0x01010101, 0x80808080, 3, 16
 

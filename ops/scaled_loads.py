@@ -8,15 +8,8 @@ from typing import Any
 import cutlass
 from cutlass import Int32, cute
 
-from etc_cute.device import (
-    WARP_SIZE,
-    Box,
-    Stage,
-    Task,
-    divide,
-    prefetch_vector,
-)
-from etc_cute.graph import Packing
+from etc_cute.device import SCALE_TILE_BYTES, WARP_SIZE, Box, Stage, Task, divide, prefetch_vector
+from etc_cute.graph import Packing, block_height
 from etc_cute.ops import promotion
 from etc_cute.ops.checks import Coord, Region
 from etc_cute.ops.mainloop import (
@@ -29,9 +22,9 @@ from etc_cute.ops.mainloop import (
     Operands,
     load_in_boxes,
 )
-from etc_cute.ops.row_scales import LINE_BYTES, LINE_WORDS, TILE_BYTES, TILE_ROWS
+from etc_cute.ops.row_scales import LINE_BYTES, LINE_WORDS, TILE_ROWS
 
-FP8_BLOCK, KIB = 128, 1024
+KIB = 1024
 
 
 @dataclass(frozen=True)
@@ -85,10 +78,10 @@ class ScaledLoads(Mainloop[Operands]):
 
     def _places(self, width: Any, args: Operands) -> Places:
         weight_scales = WEIGHT_BYTES + width * ROW_BYTES
-        lines = weight_scales + self._block_words * TILE_BYTES
+        lines = weight_scales + self._block_words * SCALE_TILE_BYTES
         exponents = lines + width * LINE_BYTES
         tiles = _whole(exponents + width * (args.x_exponents.shape[1] if self.spans > 1 else 0))
-        end = tiles + (width + TILE_ROWS - 1 >> 7) * LINE_WORDS * TILE_BYTES
+        end = tiles + (width + TILE_ROWS - 1 >> 7) * LINE_WORDS * SCALE_TILE_BYTES
         return Places(weight_scales, lines, exponents, tiles, end)
 
     def piece_bytes(self, width: Any, args: Operands) -> Any:
@@ -123,8 +116,7 @@ class ScaledLoads(Mainloop[Operands]):
 
     def _factors_of(self, task: Task, lane: Int32, args: Operands) -> cute.Tensor:
         """For the feature in that lane of TMEM."""
-        rows, blocks = args.w.shape[-2], args.w_factors.shape[1]
-        height = 1 if blocks == rows else rows if blocks == 1 else FP8_BLOCK
+        height = block_height(args.w.shape[-2], args.w_factors.shape[1])
         return args.w_factors[self.place(task.coord)[0], divide(self.weight_row(task, lane, args), height)[0], None]
 
     @cute.jit

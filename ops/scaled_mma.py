@@ -9,7 +9,16 @@ from typing import Any
 import cutlass
 from cutlass import Int32, Uint8, cute
 
-from etc_cute.device import WARP_SIZE, Accumulator, BlockScaledMma, Stage, Task, store_vector
+from etc_cute.device import (
+    SCALE_TILE_COLUMNS,
+    WARP_SIZE,
+    Accumulator,
+    BlockScaledMma,
+    Stage,
+    Task,
+    row_major,
+    store_vector,
+)
 from etc_cute.ops import promotion, row_scales
 from etc_cute.ops.mainloop import (
     BLOCK_FEATURES,
@@ -23,7 +32,7 @@ from etc_cute.ops.row_scales import LINE_WORDS, TILE_ROWS
 from etc_cute.ops.scaled_loads import Places, ScaledLoads
 
 # Of an accumulator's 256 columns, the weights' scales take 16, and a line of the rows' takes 32 for each 128 rows.
-WEIGHT_SCALE_COLUMNS, TILE_COLUMNS = 16, 4
+WEIGHT_SCALE_COLUMNS = 16
 # FP8 weights have no scales for the tensor core.
 ONES = BIAS * 0x01010101
 
@@ -61,7 +70,9 @@ class ScaledMma(ScaledLoads):
     @property
     def _columns(self) -> _Columns:
         of_weights = self.handoffs * promotion.SLOT_COLUMNS or self.max_rows
-        return _Columns(of_weights, of_weights + WEIGHT_SCALE_COLUMNS, TILE_COLUMNS * -(-self.max_rows // TILE_ROWS))
+        return _Columns(
+            of_weights, of_weights + WEIGHT_SCALE_COLUMNS, SCALE_TILE_COLUMNS * -(-self.max_rows // TILE_ROWS)
+        )
 
     def _weight_scales(self, task: Task, stage: Stage, args: Operands) -> cute.Tensor:
         offset = self._places(self.block(task, args).width, args).weight_scales
@@ -69,16 +80,16 @@ class ScaledMma(ScaledLoads):
 
     def _tiles(self, task: Task, stage: Stage, args: Operands) -> cute.Tensor:
         words = min(LINE_WORDS, args.x_scales.shape[1] // WORD_BYTES)
-        layout = _row_major(self._columns.step // TILE_COLUMNS, words, WARP_SIZE, TILE_COLUMNS)
+        layout = row_major((self._columns.step // SCALE_TILE_COLUMNS, words, WARP_SIZE, SCALE_TILE_COLUMNS))
         return stage.view(Int32, layout, self._places(self.block(task, args).width, args).tiles)
 
     def _arrange(self, task: Task, stage: Stage, line: Int32, args: Operands) -> None:
         width = self.block(task, args).width
         places = self._places(width, args)
         if self.packing.format == "fp8":
-            ones = cute.full(TILE_COLUMNS, ONES, Int32)
-            store_vector(self._weight_scales(task, stage, args), task.lane * TILE_COLUMNS, ones)
-        sLines = stage.view(Int32, _row_major(self.max_rows, LINE_WORDS), places.lines)
+            ones = cute.full(SCALE_TILE_COLUMNS, ONES, Int32)
+            store_vector(self._weight_scales(task, stage, args), task.lane * SCALE_TILE_COLUMNS, ones)
+        sLines = stage.view(Int32, row_major((self.max_rows, LINE_WORDS)), places.lines)
         row_scales.arrange(
             task, sLines, self._tiles(task, stage, args), width, self._rescale(stage, line, places, args)
         )
@@ -89,7 +100,7 @@ class ScaledMma(ScaledLoads):
         if cutlass.const_expr(self.packing.format == "fp8"):
             mma.copy_scales(self._weight_scales(task, stage, args), columns.of_weights)
         for tile in cutlass.range(self.block(task, args).width + TILE_ROWS - 1 >> 7, unroll=1):
-            mma.copy_scales(sTiles[tile, None, None, None], columns.of_rows + tile * TILE_COLUMNS, columns.step)
+            mma.copy_scales(sTiles[tile, None, None, None], columns.of_rows + tile * SCALE_TILE_COLUMNS, columns.step)
 
     def _multiply(
         self, task: Task, stage: Stage, mma: BlockScaledMma, number: Int32, slot: Int32 | None, args: Operands
@@ -110,7 +121,7 @@ class ScaledMma(ScaledLoads):
     def _rescale(self, stage: Stage, line: Int32, places: Places, args: Operands) -> Any:
         if self.spans <= 1:
             return lambda _, words: words
-        layout = _row_major(self.max_rows, args.x_exponents.shape[1] // WORD_BYTES)
+        layout = row_major((self.max_rows, args.x_exponents.shape[1] // WORD_BYTES))
         sExponents = stage.view(Int32, layout, places.exponents)
         return functools.partial(row_scales.to_common_exponent, sExponents, self.spans, line)
 
@@ -119,7 +130,3 @@ class ScaledMma(ScaledLoads):
 def _wait_unless_first(stage: Stage) -> None:
     if stage.index > 0:
         stage.wait_for_earlier_mmas()
-
-
-def _row_major(*shape: int) -> cute.Layout:
-    return cute.make_ordered_layout(shape, order=tuple(reversed(range(len(shape)))))

@@ -2,7 +2,7 @@
 
 from etc_cute.abi import B200_SMS, WARP_SIZE
 from etc_cute.device.accumulator import Accumulator
-from etc_cute.device.block_scaled import BlockScaledMma
+from etc_cute.device.block_scaled import SCALE_TILE_BYTES, SCALE_TILE_COLUMNS, BlockScaledMma
 from etc_cute.device.boxes import box_for
 from etc_cute.device.handoffs import Handoff
 from etc_cute.device.mailbox import Mailbox
@@ -15,6 +15,8 @@ from etc_cute.device.values import (
     load_vector,
     mark,
     prefetch_vector,
+    register_list,
+    row_major,
     select,
     store_vector,
     warp_prefix_sum,
@@ -23,6 +25,8 @@ from etc_cute.graph.function import Box
 
 __all__ = [
     "B200_SMS",
+    "SCALE_TILE_BYTES",
+    "SCALE_TILE_COLUMNS",
     "WARP_SIZE",
     "Accumulator",
     "BlockScaledMma",
@@ -46,6 +50,8 @@ __all__ = [
     "load_vector",
     "mark",
     "prefetch_vector",
+    "register_list",
+    "row_major",
     "select",
     "store_vector",
     "warp_prefix_sum",

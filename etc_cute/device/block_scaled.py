@@ -21,7 +21,7 @@ from etc_cute.device.boxes import swizzle_bytes
 from etc_cute.device.values import elected, shared_address
 
 # A tile of scales has a word for each of 128 rows. Row r's is word r // 32 of the r % 32-th 16 bytes.
-TILE_BYTES, TILE_COLUMNS = 512, 4
+SCALE_TILE_BYTES, SCALE_TILE_COLUMNS = 512, 4
 _CORE_MATRIX_BYTES = 128
 _STEPS = ROW_BYTES // MMA_K_BYTES
 # Where the instruction descriptor keeps each field (PTX manual, tables 43 and 44).
@@ -58,18 +58,20 @@ class BlockScaledMma:
             raise ValueError(f"a block-scaled MMA takes one CTA and one of {', '.join(_KINDS)}, not {self.format!r}")
 
     @cute.jit
-    def copy_scales(self, tiles: cute.Tensor, column: Int32 | int, step: int = TILE_COLUMNS) -> None:
+    def copy_scales(self, tiles: cute.Tensor, column: Int32 | int, step: int = SCALE_TILE_COLUMNS) -> None:
         """Copies tiles of scales, which follow each other in shared memory, to TMEM: ``step`` columns apart.
 
         Before it overwrites scales of the same task, call ``stage.wait_for_earlier_mmas()``.
         """
         first = primitives.Tcgen05SmemDesc.build(shared_address(tiles), 16, _CORE_MATRIX_BYTES)
         if elected():
-            for tile in cutlass.range_constexpr(cute.size_in_bytes(tiles.element_type, tiles.layout) // TILE_BYTES):
+            for tile in cutlass.range_constexpr(
+                cute.size_in_bytes(tiles.element_type, tiles.layout) // SCALE_TILE_BYTES
+            ):
                 primitives.tcgen05_cp(
                     primitives.Tcgen05CpShape.SHAPE_32X128B,
                     self._at(column + tile * step),
-                    first.advance_start_address(tile * TILE_BYTES),
+                    first.advance_start_address(tile * SCALE_TILE_BYTES),
                     group=primitives.CTAGroup.CTA_1,
                     multicast=primitives.Tcgen05CpMulticast.WARPX4,
                 )
@@ -82,7 +84,7 @@ class BlockScaledMma:
         accumulate: Boolean | bool,
         scales: tuple[Int32 | int, Int32 | int],
         *,
-        b_step: int = TILE_COLUMNS,
+        b_step: int = SCALE_TILE_COLUMNS,
         into: Int32 | int = 0,
     ) -> None:
         """As `Accumulator.multiply`, on rows of 128 bytes, ``into`` the columns from that one on.
@@ -112,7 +114,7 @@ class BlockScaledMma:
                     first_b.advance_start_address(step * MMA_K_BYTES),
                     instruction | (byte << _A_BYTE | byte << _B_BYTE),
                     Boolean(True) if cutlass.const_expr(step > 0) else accumulate,
-                    self._at(scales[0] + tile * TILE_COLUMNS),
+                    self._at(scales[0] + tile * SCALE_TILE_COLUMNS),
                     self._at(scales[1] + tile * b_step),
                     scale_vec_size=getattr(primitives.Tcgen05MMAScaleVecSize, f"BLOCK{kind.block}"),
                 )

@@ -15,7 +15,7 @@ import cutlass
 from cutlass import Int32, Int64, Uint32, cute
 
 from etc_cute.abi import WARP_SIZE, Stall
-from etc_cute.device.values import ElementType, select
+from etc_cute.device.values import ElementType, register_list, select
 from etc_cute.device.warp import Warp
 
 WORDS = (1, 2, 4)
@@ -45,7 +45,7 @@ class Mailbox:
         held.store(values.to(self.element_type)) if is_vector else held.fill(self.element_type(values))
         words = [Int32(cutlass.max(Uint32(~_as_vector(held, Int32)[n]), Uint32(1))) for n in range(count)]
         cute.arch.inline_ptx(
-            f"st.relaxed.gpu.global{_vector(count)}.b32 [{{$r0}}], {_operands('r', 1, count)};",
+            f"st.relaxed.gpu.global{_vector(count)}.b32 [{{$r0}}], {register_list('r', 1, count)};",
             read_only_args=[self._address(coord), *words],
         )
 
@@ -81,17 +81,13 @@ class Mailbox:
 
 
 def _as_vector(registers: cute.Tensor, dtype: ElementType) -> cute.Tensor:
+    """`cute.recast_tensor` would turn a single word into its first element, repeated."""
     count = cute.size(registers) * registers.element_type.width // dtype.width
     return cute.make_tensor(cute.recast_ptr(registers.iterator, dtype=dtype), cute.make_layout(count))
 
 
 def _vector(count: int) -> str:
     return f".v{count}" if count > 1 else ""
-
-
-def _operands(kind: str, first: int, count: int) -> str:
-    names = ", ".join(f"{{${kind}{number}}}" for number in range(first, first + count))
-    return f"{{{names}}}" if count > 1 else names
 
 
 def _least(words: cute.Tensor) -> Uint32:
@@ -102,7 +98,7 @@ def _poll(addresses: list[Int64], held: cute.Tensor) -> cutlass.Boolean:
     size = held.shape[0]
     for number, address in enumerate(addresses):
         words = cute.arch.inline_ptx(
-            f"ld.relaxed.gpu.global{_vector(size)}.b32 {_operands('w', 0, size)}, [{{$r0}}];",
+            f"ld.relaxed.gpu.global{_vector(size)}.b32 {register_list('w', 0, size)}, [{{$r0}}];",
             write_only_types=[Int32] * size,
             read_only_args=[address],
         )

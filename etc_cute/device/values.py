@@ -107,6 +107,12 @@ def row_major(shape: int | tuple[int, ...]) -> cute.Layout:
     return cute.make_ordered_layout(sizes, order=tuple(reversed(range(len(sizes)))))
 
 
+def register_list(kind: str, first: int, count: int) -> str:
+    """For ``cute.arch.inline_ptx``: a vector of the operands that it reads, "r", or writes, "w"."""
+    names = ", ".join(f"{{${kind}{number}}}" for number in range(first, first + count))
+    return f"{{{names}}}" if count > 1 else names
+
+
 def shared_address(tensor: cute.Tensor) -> Int32:
     """Of its first element, before any swizzle."""
     return Int32(cute.recast_ptr(tensor.iterator, dtype=cutlass.Uint8).toint())

@@ -3,10 +3,13 @@
 from etc_cute.graph.expr import Size, ceil_div, maximum, minimum, span
 from etc_cute.graph.graph import Graph
 from etc_cute.graph.packed import PackedWeight, Packing, pack
-from etc_cute.graph.quantized import QuantizedWeight
+from etc_cute.graph.quantized import BLOCKS, E2M1_MAX, E4M3_MAX, QuantizedWeight, block_height
 from etc_cute.graph.tensors import Event, Ragged, Tensor, ragged
 
 __all__ = [
+    "BLOCKS",
+    "E2M1_MAX",
+    "E4M3_MAX",
     "Event",
     "Graph",
     "PackedWeight",
@@ -15,6 +18,7 @@ __all__ = [
     "Ragged",
     "Size",
     "Tensor",
+    "block_height",
     "ceil_div",
     "maximum",
     "minimum",

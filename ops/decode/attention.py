@@ -28,7 +28,7 @@ from etc_cute.ops.decode.flash import (
     exp2,
     page_bytes,
 )
-from etc_cute.ops.decode.lanes import WARPS
+from etc_cute.ops.lanes import WARPS
 from etc_cute.ops.limits import HEAD_SIZES
 from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
 

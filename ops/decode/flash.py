@@ -18,7 +18,7 @@ from cutlass import Float32, Int32, cute
 
 from etc_cute.device import Task, load_vector, select
 from etc_cute.ops.decode import fragments
-from etc_cute.ops.decode.lanes import WARPS
+from etc_cute.ops.lanes import WARPS
 from etc_cute.ops.limits import PAGE
 
 MAX_HEADS = 8

@@ -17,16 +17,15 @@ from cutlass import Float32, Int32, cute
 from etc_cute.device import B200_SMS, WARP_SIZE, Box, Mailbox, Task, Tile, divide, load_vector, prefetch_vector, select
 from etc_cute.graph import Graph, Size, Tensor
 from etc_cute.ops import topk
-from etc_cute.ops.checks import Coord, Region, block_of
-from etc_cute.ops.decode.lanes import WARPS
+from etc_cute.ops.checks import Coord, Region
+from etc_cute.ops.first_experts import LINE_ELEMENTS, SPARED_SMS, GuessLogits
+from etc_cute.ops.lanes import WARPS
 from etc_cute.ops.mainloop import VECTOR
 
 # Both parts must stay in L2 until the experts run.
 PART_BYTES = 24 * 2**20
 BOX_ROWS, BOX_COLUMNS = 32, 256
-# A prefetch holds up its SM's loads, so it leaves out those of the few tasks that all others wait for.
-FETCHING_SMS = B200_SMS - 10
-LINE_ELEMENTS = 64
+FETCHING_SMS = B200_SMS - SPARED_SMS
 
 
 def foresee_experts(
@@ -49,37 +48,31 @@ def fetch_chosen_experts(g: Graph, logits: Tensor, gate_up: Tensor, top_k: int) 
 
 @dataclass(frozen=True)
 class ForesightOperands:
-    residual: cute.Tensor
+    x: cute.Tensor
     gain: cute.Tensor
     router: cute.Tensor
     logits: Mailbox
 
 
-class ForeseeLogits(Tile):
-    """A warp posts one logit, short of the norm's scale, which changes no ranking."""
+class ForeseeLogits(GuessLogits):
+    """From the fp32 residual stream, short of the norm's scale, which changes no ranking."""
 
     operands = ForesightOperands
 
     def reads(self, coord: Coord, args: ForesightOperands) -> list[Region]:
-        return [args.residual[0], args.gain, args.router[block_of(coord[0], WARPS)]]
-
-    def writes(self, coord: Coord, args: ForesightOperands) -> list[Region]:
-        return [args.logits[block_of(coord[0], WARPS)]]  # type: ignore[index]
+        return [*super().reads(coord, args), args.gain]
 
     @cute.jit
-    def compute(self, task: Task, args: ForesightOperands) -> None:
-        expert, sums = task.coord[0] * WARPS + task.warp, cute.full(VECTOR, 0.0, Float32)
-        if expert < args.router.shape[0]:
-            # All at once, so that the loop below makes one round trip to DRAM.
-            for column in cutlass.range(task.lane * LINE_ELEMENTS, args.gain.shape[0], WARP_SIZE * LINE_ELEMENTS):
-                prefetch_vector(args.router, (expert, column), 1)
-                prefetch_vector(args.gain, column, 1)
-            for column in cutlass.range(task.lane * VECTOR, args.gain.shape[0], WARP_SIZE * VECTOR, unroll=4):
-                weights = load_vector(args.router, (expert, column), VECTOR) * load_vector(args.gain, column, VECTOR)
-                sums += load_vector(args.residual, (0, column), VECTOR) * weights.to(Float32)
-            total = cute.arch.warp_reduction_sum(sums.reduce(cute.ReductionOp.ADD, 0.0, 0))
-            if task.lane == 0:
-                args.logits.post(expert, total)
+    def lane_sum(self, lane: Int32, expert: Int32, args: ForesightOperands) -> Float32:
+        sums = cute.full(VECTOR, 0.0, Float32)
+        # All at once, so that the loop below makes one round trip to DRAM.
+        for column in cutlass.range(lane * LINE_ELEMENTS, args.gain.shape[0], WARP_SIZE * LINE_ELEMENTS):
+            prefetch_vector(args.router, (expert, column), 1)
+            prefetch_vector(args.gain, column, 1)
+        for column in cutlass.range(lane * VECTOR, args.gain.shape[0], WARP_SIZE * VECTOR, unroll=4):
+            weights = load_vector(args.router, (expert, column), VECTOR) * load_vector(args.gain, column, VECTOR)
+            sums += load_vector(args.x, (0, column), VECTOR) * weights.to(Float32)
+        return sums.reduce(cute.ReductionOp.ADD, 0.0, 0)
 
 
 class _Fetch(Tile):

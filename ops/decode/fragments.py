@@ -10,9 +10,7 @@ from collections.abc import Sequence
 import cutlass
 from cutlass import Float32, Int32, cute
 
-
-def _group(kind: str, first: int, count: int) -> str:
-    return "{" + ", ".join(f"{{${kind}{number}}}" for number in range(first, first + count)) + "}"
+from etc_cute.device import register_list
 
 
 def _type_name(dtype: type[cutlass.Numeric]) -> str:
@@ -22,7 +20,7 @@ def _type_name(dtype: type[cutlass.Numeric]) -> str:
 def load_matrices(address: Int32, transposed: bool = False) -> Sequence[Int32]:
     """Four 8×8 matrices from shared memory. Each lane gives the address of one row."""
     shape = "m8n8.x4.trans" if transposed else "m8n8.x4"
-    text = f"ldmatrix.sync.aligned.{shape}.shared.b16 {_group('w', 0, 4)}, [{{$r0}}];"
+    text = f"ldmatrix.sync.aligned.{shape}.shared.b16 {register_list('w', 0, 4)}, [{{$r0}}];"
     return cute.arch.inline_ptx(text, write_only_types=[Int32] * 4, read_only_args=[address])
 
 
@@ -43,6 +41,8 @@ def multiply_add(
 ) -> Sequence[Float32]:
     """``A[16, 16] @ B[8, 16].T + C[16, 8]``. A's four matrices go down first; C has rows ``g`` and ``g + 8``."""
     name = _type_name(dtype)
-    operands = ", ".join((_group("w", 0, 4), _group("r", 0, 4), _group("r", 4, 2), _group("r", 6, 4)))
+    operands = ", ".join(
+        (register_list("w", 0, 4), register_list("r", 0, 4), register_list("r", 4, 2), register_list("r", 6, 4))
+    )
     text = f"mma.sync.aligned.m16n8k16.row.col.f32.{name}.{name}.f32 {operands};"
     return cute.arch.inline_ptx(text, write_only_types=[Float32] * 4, read_only_args=[*a, *b, *c])

@@ -11,8 +11,8 @@ from cutlass import Int32, Int64, cute
 from etc_cute.device import Task, Tile, select, store_vector
 from etc_cute.graph import Size, Tensor, ceil_div
 from etc_cute.ops.checks import Coord, Grid, Region, expect, expect_fixed, expect_grid
-from etc_cute.ops.decode.lanes import WARPS, Team
 from etc_cute.ops.gemm import DenseMainloop
+from etc_cute.ops.lanes import WARPS, Team
 from etc_cute.ops.mainloop import BLOCK_FEATURES, MAX_ROWS, VECTOR, Operands
 from etc_cute.ops.topk import flip_negative
 

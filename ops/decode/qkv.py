@@ -19,9 +19,9 @@ from etc_cute.device import B200_SMS, Task, Tile, divide, load_vector, prefetch_
 from etc_cute.errors import GraphError
 from etc_cute.graph import Size, Tensor, minimum
 from etc_cute.ops.checks import OPERAND_DTYPES, Coord, Grid, Region, expect, expect_fixed, expect_grid
-from etc_cute.ops.decode.lanes import Team
 from etc_cute.ops.decode.residual import PASS_COLUMNS, splits_of
 from etc_cute.ops.gemm import DenseMainloop, SplitKGemm, SplitKOperands
+from etc_cute.ops.lanes import Team
 from etc_cute.ops.limits import HEAD_SIZES
 from etc_cute.ops.mainloop import MAX_ROWS, VECTOR, Operands
 

@@ -13,8 +13,8 @@ from etc_cute.device import WARP_SIZE, Box, Stage, Stages, Task, Tile, load_vect
 from etc_cute.errors import GraphError
 from etc_cute.graph import Size, Tensor
 from etc_cute.ops.checks import FLOATS, Coord, Grid, Region, block_of, expect, expect_fixed, expect_grid
-from etc_cute.ops.decode.lanes import WARPS
 from etc_cute.ops.experts import late_share, weighs_early
+from etc_cute.ops.lanes import WARPS
 from etc_cute.ops.limits import MAX_HIDDEN
 from etc_cute.ops.mainloop import OPERAND_DTYPES, VECTOR
 

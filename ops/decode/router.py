@@ -18,8 +18,8 @@ from cutlass import Float32, Int32, cute
 from etc_cute.device import B200_SMS, Box, Stage, Stages, Task, divide, load_vector, select
 from etc_cute.graph import Size, Tensor, ceil_div, maximum
 from etc_cute.ops.checks import Coord, Grid, Region, expect, expect_fixed, expect_grid
-from etc_cute.ops.decode.lanes import WARPS
 from etc_cute.ops.decode.residual import BOX_COLUMNS, AddNorm, own_columns
+from etc_cute.ops.lanes import WARPS
 from etc_cute.ops.mainloop import VECTOR
 
 # A stage has the router's rows for a few experts.

@@ -10,9 +10,9 @@ from etc_cute.models.decoder.step import Step, cut_chunks
 from etc_cute.models.reference import TOLERANCE, relative_error
 from etc_cute.ops.decode.attention import Attention, MergeChunks, heads_per_task
 from etc_cute.ops.decode.head import Greedy, LmHead
-from etc_cute.ops.decode.lanes import WARPS
 from etc_cute.ops.decode.qkv import FinishHeads
 from etc_cute.ops.decode.router import AddNormScore
+from etc_cute.ops.lanes import WARPS
 
 
 def attention_graph(heads, kv_heads, size, dtype):

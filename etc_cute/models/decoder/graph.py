@@ -18,7 +18,6 @@ from etc_cute.ops.decode.attention import Attention, MergeChunks, heads_per_task
 from etc_cute.ops.decode.exchange import ShareExperts, ShareSplits
 from etc_cute.ops.decode.foresight import fetch_chosen_experts, foresee_experts
 from etc_cute.ops.decode.head import Greedy, LmHead
-from etc_cute.ops.decode.lanes import WARPS
 from etc_cute.ops.decode.projection import Projection, splits_for
 from etc_cute.ops.decode.qkv import FinishHeads, QkvGemm, SplitQkvGemm
 from etc_cute.ops.decode.residual import AddNorm, CombineNorm, EmbedNorm
@@ -26,6 +25,7 @@ from etc_cute.ops.decode.router import AddNormScore
 from etc_cute.ops.dense import call_gemm
 from etc_cute.ops.expert_calls import Experts, run_experts
 from etc_cute.ops.gated import GatedGemm
+from etc_cute.ops.lanes import WARPS
 from etc_cute.ops.mainloop import BLOCK_FEATURES, MAX_ROWS
 from etc_cute.ops.moe import Routing
 from etc_cute.ops.routing import Route
