@@ -11,6 +11,7 @@ from etc_cute import ops
 from etc_cute.graph.quantized import E4M3, E4M3_MAX
 from etc_cute.models import MoELayer
 from etc_cute.models.reference import TOLERANCE, ReferenceMoE, relative_error, round_activations
+from etc_cute.ops.dense import call_gemm
 
 # No whole scale block, block of K or block of features; and two lines of scales in each format.
 HIDDEN, INTERMEDIATE, EXPERTS, TOP_K, MAX_TOKENS = 1056, 160, 3, 2, 256
@@ -122,6 +123,25 @@ def test_linear_takes_the_checkpoints_own_tensors_and_survives_saving(device, tm
         y = run(x=x)
         assert relative_error(y, round_activations(x, weight.format) @ weight.dequantize().T) <= 1e-4
     assert relative_error(y, x.float() @ weight.dequantize().T) == pytest.approx(ROUNDING[format][0], rel=0.1)
+
+
+@SLOW
+@pytest.mark.parametrize("format", ROUNDING)
+def test_splits_of_k_match_wherever_they_start_and_end(device, format):
+    """In each format, one call has an odd number of blocks to a split and one an even number. Both run past K."""
+    weight, g = quantize(format, random_matrix(136, 2112)).to(device.memory), etc.Graph()
+    x = g.input("x", (g.dim("tokens", max=MAX_TOKENS), weight.shape[1]), torch.bfloat16)
+    declared, parts = declare(g, weight)
+    for splits in (4, 5 if format == "nvfp4" else 3):
+        tile = ops.SplitKGemm(splits, MAX_TOKENS)
+        partial = g.output(f"partial{splits}", (splits, x.shape[0], weight.shape[0]), torch.float32)
+        call_gemm(g, tile, x, declared, partial, name=f"split{splits}")
+    run = device.bind(device.compile(g), parts, sms=3)
+    # A task of each width that promotes in a loop of its own.
+    for count in (1, 50, 96, 97):
+        x = device.randn(count, weight.shape[1], dtype=torch.bfloat16)
+        expected = round_activations(x, weight.format) @ weight.dequantize().T
+        assert max(relative_error(partial.sum(0), expected) for partial in run(x=x).values()) <= 1e-4
 
 
 @pytest.mark.parametrize("format", ["fp8", "nvfp4"])
