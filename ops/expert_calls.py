@@ -31,6 +31,7 @@ from etc_cute.ops.quantize import (
     zeroed,
 )
 from etc_cute.ops.scaled import scaled, scaled_call
+from etc_cute.ops.scaled_loads import is_padded
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,8 @@ class _QuantizingGateUp(GateUp):
 
         # `Down` takes whole blocks of K, and a zero times a scale that nobody wrote may be a NaN.
         depth = ROW_BYTES if cutlass.const_expr(exponent is None) else 2 * ROW_BYTES
-        for padding in cutlass.range_constexpr(-self.width % depth // features):
+        missing = -self.width % depth + is_padded(-(-self.width // depth)) * depth
+        for padding in cutlass.range_constexpr(missing // features):
             if task.coord[2] == self.blocks(args.w) - 1:
                 _store_zero_scales((row, column + (padding + 1) * features), args)
 

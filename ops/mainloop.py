@@ -48,6 +48,8 @@ class Block:
     # False in a rehearsal, which has no rows and one stage.
     is_real: Any = True
     max_doubled_width: int = MAX_DOUBLED_WIDTH
+    # Whether a narrow task adds a block of zeros to an odd number of blocks, so as to take two to a stage.
+    pads: bool = False
 
     @property
     def least_rows(self) -> Int32:
@@ -56,7 +58,8 @@ class Block:
     @property
     def steps(self) -> Int32 | int:
         """The blocks of K that it goes through."""
-        return select(self.is_real, self.k_blocks, 2 - self.k_blocks % 2)
+        steps = self.k_blocks + self.doubled if self.pads else self.k_blocks
+        return select(self.is_real, steps, 1 + self.doubles(ROW_STEP))
 
     @property
     def width(self) -> Int32:
@@ -78,7 +81,7 @@ class Block:
         return Int32(self.doubles(self.own_width))
 
     def doubles(self, width: Any) -> Any:
-        return self.k_blocks % 2 == 0 and width <= self.max_doubled_width
+        return (self.k_blocks + self.pads) % 2 == 0 and width <= self.max_doubled_width
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ def sum_slots(task: Task, block: Block, factors: Factors, sC: cute.Tensor) -> No
 @cute.jit
 def _sum(task: Task, block: Block, factors: Factors, sC: cute.Tensor, rows: int) -> None:
     """The factors wait in this thread's part of ``sC``: one at a time, each would queue behind the stages in flight."""
-    (own, feature), batch = group_place(task), min(ROW_STEP, block.k_blocks)
+    (own, feature), batch = group_place(task), min(ROW_STEP, block.k_blocks + block.pads)
     doubled = int(block.doubles(rows))
     sHeld = cute.domain_offset(own, sC[None, swizzled(feature)])
     sums = cute.make_rmem_tensor((ROW_STEP, rows // STEP), Float32)

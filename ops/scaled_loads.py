@@ -12,6 +12,7 @@ from etc_cute.device import SCALE_TILE_BYTES, WARP_SIZE, Box, Stage, Task, divid
 from etc_cute.graph import Packing, block_height
 from etc_cute.ops import promotion
 from etc_cute.ops.checks import Coord, Region
+from etc_cute.ops.gemm import LONG_SPLIT_BLOCKS
 from etc_cute.ops.mainloop import (
     BLOCK_FEATURES,
     BOX_HEIGHTS,
@@ -25,6 +26,10 @@ from etc_cute.ops.mainloop import (
 from etc_cute.ops.row_scales import LINE_BYTES, LINE_WORDS, TILE_ROWS
 
 KIB = 1024
+
+
+def is_padded(k_blocks: int) -> bool:
+    return k_blocks % 2 == 1 and k_blocks > LONG_SPLIT_BLOCKS
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,10 @@ class ScaledLoads(Mainloop[Operands]):
 
     def block(self, task: Task, args: Operands) -> Block:
         """A block of K has half the MMA time that it has in 16 bits, so wider tasks take two to a stage."""
-        return replace(super().block(task, args), max_doubled_width=promotion.HALF_SLOT)
+        block = super().block(task, args)
+        # Past the end of K, TMA gives zeros. Past a split of K, it does not.
+        pads = block.k_blocks * self.block_k >= args.x.shape[1] and is_padded(block.k_blocks)
+        return replace(block, max_doubled_width=promotion.HALF_SLOT, pads=pads)
 
     def boxes(self, args: Operands) -> dict[str, Box]:
         boxes = dict(super().boxes(args))

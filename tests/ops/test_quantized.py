@@ -88,6 +88,18 @@ def test_tasks_of_every_width_match(case, device, count):
     assert torch.equal(make(sms=1)(x[:2]), y[:2])
 
 
+@SLOW
+@pytest.mark.parametrize(("format", "width"), [("fp8", 1056), ("mxfp4", 1152), ("nvfp4", 2080)])
+def test_narrow_tasks_pad_an_odd_number_of_blocks_with_zeros(device, format, width):
+    weights = [quantize(format, random_matrix(1, *shape)) for shape in ((2 * width, 128), (128, width))]
+    weights = [weight.to(device.memory) for weight in (torch.randn(1, 128).bfloat16(), *weights)]
+    layer = MoELayer(*weights, 1, max_tokens=MAX_TOKENS, device=device.name, **device.options(sms=12))
+    x = device.randn(100, 128, dtype=torch.bfloat16)
+    y = layer(x)
+    assert ReferenceMoE(*weights, 1).error(x, y) <= TOLERANCE
+    assert torch.equal(layer(x[:2]), y[:2])
+
+
 def declare(g, weight):
     parts = {"data": weight.data, "scale": weight.scale, "global_scale": weight.global_scale}
     parts = {name: part for name, part in parts.items() if part is not None}
