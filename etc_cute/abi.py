@@ -80,3 +80,5 @@ STAMP_WORDS = 3 + MAX_COORDS
 # Marks that tell a checked run which shared memory is a warp's: each has an address and a size. A stage's also has its
 # number among all that the CTA has loaded.
 STAGE_MARK, SCRATCH_MARK, ROW_MAJOR_MARK = "etc_stage", "etc_scratch", "etc_row_major"
+# The index, the position and the segment of a task that only brings its code.
+REHEARSAL = -1

@@ -19,8 +19,6 @@ from etc_cute.device.values import elected, select, shared_pointer
 from etc_cute.device.warp import Warp
 
 NO_BODY = -1
-# The index, the position and the segment of a task that only brings its code.
-REHEARSAL = -1
 # Outside the header's vectors, because the loader may be reading those while this word is written.
 RUN_WORD = TASK_WORDS - 1
 

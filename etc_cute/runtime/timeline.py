@@ -74,8 +74,7 @@ class Timeline(Spans):
                 elif (warp, name) == (owner, last):
                     call, *coord = tasks[sm, warp]
                     position = tuple(coord[: artifact.calls[call].rank])
-                    # A rehearsal is no task of the call's.
-                    if position[:1] != (-1,):
+                    if position[:1] != (abi.REHEARSAL,):
                         spans.append(Span(sm, what, call, position, started[sm, what], us - origin))
         names, producers = zip(*((call.name, tuple(call.producers)) for call in artifact.calls), strict=True)
         return Timeline(kind, sms, names, producers, tuple(spans))

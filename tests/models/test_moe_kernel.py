@@ -6,9 +6,10 @@ import pytest
 import torch
 
 import etc_cute as etc
-from etc_cute import ops, sim
+from etc_cute import abi, ops, sim
 from etc_cute.models import MoELayer
 from etc_cute.models.reference import TOLERANCE, ReferenceMoE
+from etc_cute.runtime.watch import launch
 from tests.models.moe_cases import MAX_TOKENS, TOP_K, make_weights, tokens
 
 QWEN3_30B = {"hidden": 2048, "intermediate": 768, "experts": 128}
@@ -55,6 +56,18 @@ def test_the_first_tokens_experts_are_prefetched_or_with_many_tokens_the_first_e
     # In so small a layer, the prefetch that waits for no guess reaches every expert once.
     times = [layer.last_run.counters.bytes_prefetched_from(each) / each.nbytes for each in gate_up]
     assert times == [1 + (expert in wanted) for expert in range(32)]
+
+
+@pytest.mark.slow
+def test_what_a_rehearsal_loads_is_no_suspect_in_a_finding(monkeypatch):
+    """CuTe drops a coordinate along an axis of one, so with one expert a rehearsal loads real weights."""
+    launches, make = [], launch.LaunchRegions
+    monkeypatch.setattr(launch, "LaunchRegions", lambda *args: launches.append(make(*args)) or launches[-1])
+    MoELayer(*make_weights("cpu", 128, 64, 1), top_k=1, device="sim", sms=12, check=True)(
+        torch.randn(1, 128).bfloat16()
+    )
+    assert any(task[1] == abi.REHEARSAL for task in launches[0].tasks)
+    assert not any(" gate_up[" in suspect for suspect in launches[0].overreach.values())
 
 
 def test_a_routing_with_only_its_logits_still_prefetches(sparse):

@@ -10,6 +10,7 @@ from typing import Any
 import cutlass
 from cutlass import cute
 
+from etc_cute.abi import REHEARSAL
 from etc_cute.compiler.emit.at_launch import run_calls_at_launch
 from etc_cute.compiler.emit.blame import blaming
 from etc_cute.compiler.emit.bodies import BoundTile, run_compute, run_mmas
@@ -23,7 +24,7 @@ from etc_cute.compiler.share import Wiring
 from etc_cute.device.accumulator import Accumulators
 from etc_cute.device.barriers import Position
 from etc_cute.device.pipeline import Openings, StageCursor, StageProducer
-from etc_cute.device.ring import REHEARSAL, Header, Ring
+from etc_cute.device.ring import Header, Ring
 from etc_cute.device.scheduler import Submitted
 from etc_cute.device.tile import loads
 from etc_cute.device.values import Variable, branch, switch

@@ -9,7 +9,7 @@ from typing import Any
 
 from cutlass import Int32, Int64, cute
 
-from etc_cute.abi import MAX_COORDS, NO_CALL, Stall
+from etc_cute.abi import MAX_COORDS, NO_CALL, REHEARSAL, Stall
 from etc_cute.compiler.emit import groups
 from etc_cute.compiler.emit.edges import emit_waits
 from etc_cute.compiler.emit.frame import Frame, Launch
@@ -19,7 +19,7 @@ from etc_cute.compiler.emit.wirings import Case, at_task, switch_wiring
 from etc_cute.compiler.share import Base, Wiring
 from etc_cute.device import events
 from etc_cute.device.mail import Mail
-from etc_cute.device.ring import NO_BODY, REHEARSAL, Header, Ring
+from etc_cute.device.ring import NO_BODY, Header, Ring
 from etc_cute.device.scheduler import Plan, Submitted, TaskSet, Worker
 from etc_cute.device.values import Variable, branch, elected, global_pointer, select, unflatten
 from etc_cute.device.warp import Warp

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from etc_cute.abi import REHEARSAL
 from etc_cute.compiler.artifact import Artifact
 from etc_cute.compiler.footprints import decode_footprint, names_in_parts
 from etc_cute.graph.draw import legible
@@ -80,7 +81,7 @@ class TaskRegions:
         if (stray := self._first_stray(base, pattern, False)) is None:
             return None
         key = self._call, self._place_at(stray).tensor
-        if key not in self._launch.overreach:
+        if key not in self._launch.overreach and self._coord[:1] != [REHEARSAL]:
             self._launch.overreach[key] = self._describe(stray, "loads")
         return lambda addresses: self._are_strays(addresses, False)
 
