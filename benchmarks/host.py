@@ -64,7 +64,12 @@ def _time_layer() -> None:
     shapes = (128, 2048), (128, 1536, 2048), (128, 2048, 768), (8, 2048)
     *weights, x = (torch.empty(shape, dtype=torch.bfloat16) for shape in shapes)
     layer = MoELayer(*weights, device="cuda")
-    for what, call in (("layer.prepare(x), then each call", layer.prepare(x)), ("layer(x)", lambda: layer(x))):
+    others = itertools.cycle([torch.empty_like(x) for _ in range(CALLS)])
+    for what, call in (
+        ("layer.prepare(x), then each call", layer.prepare(x)),
+        ("layer(x)", lambda: layer(x)),
+        ("layer(x), at ever new addresses", lambda: layer(next(others))),
+    ):
         us = statistics.median(timeit.repeat(call, number=CALLS, repeat=REPEATS)) / CALLS * 1e6
         print(f"{what:<36}{us:6.1f} us")
 

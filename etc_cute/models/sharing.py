@@ -17,8 +17,8 @@ from etc_cute.runtime.kernel import BoundKernel, Kernel
 from etc_cute.runtime.status import Status
 from etc_cute.runtime.threads import on_other_thread
 
-# Of a binding's recent launches. An allocator hands out the same few addresses again and again.
-CACHE_SIZE = 64
+# Of a binding's recent launches. An allocator repeats its addresses, but each batch size has a launch of its own.
+CACHE_SIZE = 256
 
 _turns = itertools.count(1)
 

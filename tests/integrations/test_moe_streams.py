@@ -139,3 +139,17 @@ def test_after_the_trap_the_error_still_says_who_waited(on, layers, monkeypatch)
         patch.setattr(torch.cuda, "synchronize", lost)
         layers[0].synchronize()
     layers[0]._latest()._launcher.memory.status.zero_()
+
+
+def test_a_decoders_128_batch_sizes_are_each_checked_and_packed_only_at_first(on, monkeypatch):
+    binding = MoELayer(*make_weights("cpu"), TOP_K, max_tokens=MAX_TOKENS, device="cuda")._binding()
+    x, y = torch.zeros(2, 128, HIDDEN, dtype=torch.bfloat16)
+
+    def launch_every_size():
+        for count in range(1, 129):
+            binding.launch(x=x[:count], y=y[:count])
+
+    for _ in range(2):
+        on(0, launch_every_size)
+    monkeypatch.delattr(type(binding.current()), "prepare")
+    assert on(0, launch_every_size) is not None
